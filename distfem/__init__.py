@@ -1,0 +1,1 @@
+"""Finite elements from one energy functional, differentiated and sharded by JAX."""

@@ -1,0 +1,33 @@
+"""The errors that distfem raises. Each message names the cause and the mend."""
+
+from collections.abc import Sequence
+from typing import Any
+
+
+class DistfemError(Exception):
+    """Base of every error that distfem raises."""
+
+
+class MeshError(DistfemError):
+    """A mesh, a mesh file or a region cannot be used."""
+
+
+class ModelError(DistfemError):
+    """A field, term, constraint, parameter or option cannot be used."""
+
+
+class CheckpointError(DistfemError):
+    """A checkpoint cannot be written or restored."""
+
+
+class ConvergenceError(DistfemError):
+    """A solve did not converge.
+
+    `history` holds one record for each Newton iteration. `state` is the last accepted iterate, as a solution that
+    can be inspected, written, or passed as `initial`.
+    """
+
+    def __init__(self, message: str, history: Sequence[Any] = (), state: Any = None) -> None:
+        super().__init__(message)
+        self.history = tuple(history)
+        self.state = state

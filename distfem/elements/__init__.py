@@ -1,0 +1,1 @@
+"""Reference cells, shape functions and quadrature. Internal."""

@@ -1,0 +1,1 @@
+"""Meshes, regions and readers. Internal."""

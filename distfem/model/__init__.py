@@ -1,0 +1,1 @@
+"""Fields, terms, constraints and their kernels. Internal."""

@@ -1,0 +1,1 @@
+"""Start-up, the device mesh and halo exchange. Internal."""

@@ -1,0 +1,1 @@
+"""Runs a function of one quadrature point on batches of points. Internal."""

@@ -1,0 +1,1 @@
+"""Newton, Krylov and direct solvers, on operators and vectors. Internal."""
