@@ -1,0 +1,14 @@
+"""Ownership, halo plans, patterns and colors for a graph of nodes, in NumPy and SciPy.
+
+This package is internal to distfem: its names may change in any release.
+"""
+
+from partition._coloring import distance2_colors
+from partition._decompose import decompose
+from partition._decomposition import Decomposition
+from partition._graph import node_graph
+from partition._halo import Round
+from partition._part import Part
+from partition._quality import Quality
+
+__all__ = ["Decomposition", "Part", "Quality", "Round", "decompose", "distance2_colors", "node_graph"]

@@ -1,0 +1,72 @@
+"""The whole partition: what the process that holds the mesh knows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from partition._coloring import distance2_colors
+from partition._halo import Round
+from partition._part import Part
+from partition._quality import Quality, measure_quality
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decomposition:
+    """Parts of one padded shape, and the rounds in which they fill their halos."""
+
+    graph: sparse.csr_array
+    points: np.ndarray | None
+    owner: np.ndarray
+    """The part of each node."""
+    slot: np.ndarray
+    """Each node's position among its owner's nodes."""
+    parts: list[Part]
+    rounds: list[Round]
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.owner)
+
+    @property
+    def n_parts(self) -> int:
+        return len(self.parts)
+
+    @property
+    def n_owned(self) -> int:
+        """The padded number of owned slots in every part; at least 1."""
+        return self.parts[0].n_owned
+
+    @property
+    def n_ghosts(self) -> int:
+        """The padded number of ghost slots in every part."""
+        return sum(exchange.size for exchange in self.rounds)
+
+    @cached_property
+    def colors(self) -> np.ndarray:
+        """Distance-2 colors of the whole graph: valid across parts, and the same for any number of them."""
+        return distance2_colors(self.graph, self.points)
+
+    @cached_property
+    def n_colors(self) -> int:
+        return int(self.colors.max(initial=-1)) + 1
+
+    @cached_property
+    def bodies(self) -> np.ndarray:
+        """The connected component of each node. A node in no row is a body of its own."""
+        # In a symmetric graph the strong components are the same, and finding them needs no transpose.
+        return connected_components(self.graph, connection="strong")[1]
+
+    @cached_property
+    def width(self) -> int:
+        """The length of the longest pattern row, diagonal included."""
+        return int(np.diff(self.graph.indptr).max(initial=1))
+
+    def columns(self, part_index: int) -> np.ndarray:
+        """The block pattern `(n_owned, width)` of one part; see `Part.columns`."""
+        return self.parts[part_index].columns(self.width)
+
+    def report(self) -> Quality:
+        return measure_quality(self.graph, self.owner, self.parts, self.rounds, self.n_colors)

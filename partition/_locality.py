@@ -1,0 +1,31 @@
+"""An order of the nodes in which neighbours lie close together in memory."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+_BITS_PER_AXIS = 20
+
+
+def locality_order(graph: sparse.csr_array, points: np.ndarray | None) -> np.ndarray:
+    """Node numbers along a Morton curve, or in reverse Cuthill-McKee order when there are no coordinates."""
+    if graph.shape[0] == 0:
+        return np.empty(0, dtype=np.int32)
+    if points is None:
+        return reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int32)
+    return np.argsort(_morton_keys(points), kind="stable").astype(np.int32)
+
+
+def grid_coordinates(points: np.ndarray) -> np.ndarray:
+    """Integer coordinates on one fine grid of cubes, so that rounding noise does not decide an order."""
+    offsets = points - points.min(axis=0)
+    return np.rint(offsets / (offsets.max() or 1.0) * (2**_BITS_PER_AXIS - 1)).astype(np.int64)
+
+
+def _morton_keys(points: np.ndarray) -> np.ndarray:
+    dim = points.shape[1]
+    half = _BITS_PER_AXIS // 2
+    spread = sum(((np.arange(2**half) >> bit) & 1) << (bit * dim) for bit in range(half))
+    grid = grid_coordinates(points)
+    interleaved = np.take(spread, grid >> half) << (half * dim) | np.take(spread, grid & (2**half - 1))
+    return (interleaved << np.arange(dim)).sum(axis=1)

@@ -1,0 +1,59 @@
+"""Give each node to one part."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from partition._graph import without_diagonal
+
+# When a bisection leaves one side without nodes, METIS prints a complaint from C. That needs parts of very few
+# nodes, or a node that outweighs a part: these two limits rule both out.
+_FEWEST_NODES_PER_PART = 12
+_HEAVIEST_NODE = 3.0  # times the mean work
+
+_WEIGHT_RESOLUTION = 16
+_IMBALANCE_PER_MILLE = 5
+
+
+def node_owners(graph: sparse.csr_array, tables: Sequence[np.ndarray], n_parts: int, order: np.ndarray) -> np.ndarray:
+    """The part of each node. `order` lists the nodes so that neighbours are close."""
+    n_nodes = graph.shape[0]
+    owner = np.zeros(n_nodes, dtype=np.int32)
+    if n_parts == 1:
+        return owner
+
+    work = np.zeros(n_nodes)
+    for table in tables:
+        work += np.bincount(table.ravel(), minlength=n_nodes)
+    used = np.flatnonzero(work)
+    if len(used) >= _FEWEST_NODES_PER_PART * n_parts:
+        owner[used] = _metis(graph if len(used) == n_nodes else graph[used][:, used], work[used], n_parts)
+    elif len(used):
+        owner[order[work[order] > 0]] = np.arange(len(used)) * n_parts // len(used)
+
+    unused = order[work[order] == 0]
+    owner[unused] = _top_up(np.bincount(owner[used], minlength=n_parts), len(unused))
+    return owner
+
+
+def _metis(graph: sparse.csr_array, work: np.ndarray, n_parts: int) -> np.ndarray:
+    import pymetis  # A run on one device never needs it.
+
+    index_type = pymetis.zero_copy_dtype()
+    edges = without_diagonal(graph)
+    # Half of a node's weight stands for its unknowns and half for its share of the rows: both are padded.
+    weights = np.rint(_WEIGHT_RESOLUTION * (1 + np.minimum(work / work.mean(), _HEAVIEST_NODE)))
+    split = pymetis.part_graph(
+        int(n_parts),
+        pymetis.CSRAdjacency(edges.indptr.astype(index_type), edges.indices.astype(index_type)),
+        vweights=weights.astype(index_type),
+        options=pymetis.Options(seed=0, ufactor=_IMBALANCE_PER_MILLE),
+    )
+    return np.asarray(split.vertex_part, dtype=np.int32)
+
+
+def _top_up(counts: np.ndarray, n_extra: int) -> np.ndarray:
+    """Parts for `n_extra` nodes that may go anywhere, filling places that would otherwise be padding."""
+    level = -(-(counts.sum() + n_extra) // len(counts))
+    return np.repeat(np.arange(len(counts)), np.maximum(level - counts, 0))[:n_extra]
