@@ -1,0 +1,112 @@
+"""The reference cells and their shape functions, with VTK's node order and parametric coordinates."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True)
+class CellType:
+    """A reference cell with a nodal basis. Its corners come first among its nodes."""
+
+    name: str
+    shape: str = field(compare=False, repr=False)  # by basix's name
+    order: int = field(compare=False, repr=False)
+    nodes: np.ndarray = field(compare=False, repr=False)
+    exponents: np.ndarray = field(compare=False, repr=False)  # the monomials that the basis spans
+
+    @property
+    def dim(self) -> int:
+        return self.nodes.shape[1]
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def n_corners(self) -> int:
+        return len(_CORNERS[self.shape])
+
+    @property
+    def is_simplex(self) -> bool:
+        return self.n_corners == self.dim + 1
+
+    @property
+    def center(self) -> np.ndarray:
+        return self.nodes[: self.n_corners].mean(axis=0)
+
+    def tabulate(self, points: ArrayLike) -> np.ndarray:
+        """Values, then reference derivatives, of the shape functions: `(1 + dim, n_points, n_nodes)`."""
+        table = self._monomials(np.asarray(points, dtype=float).reshape(-1, self.dim)) @ self._coefficients
+        table[np.abs(table) < 1e-14] = 0.0  # exact zeros let the kernel skip terms
+        return table
+
+    def _monomials(self, points: np.ndarray) -> np.ndarray:
+        powers = np.stack([np.ones_like(points), points, points**2], axis=-1)
+        slopes = np.stack([np.zeros_like(points), np.ones_like(points), 2 * points], axis=-1)
+        table = np.ones((1 + self.dim, len(points), self.n_nodes))
+        for row, axis in itertools.product(range(1 + self.dim), range(self.dim)):
+            table[row] *= (slopes if row == 1 + axis else powers)[:, axis, self.exponents[:, axis]]
+        return table
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        # With nodes at multiples of one half, every coefficient is a whole number.
+        return np.rint(np.linalg.inv(self._monomials(self.nodes)[0]))
+
+
+_CORNERS: dict[str, list[tuple[int, ...]]] = {
+    "interval": [(0,), (1,)],
+    "triangle": [(0, 0), (1, 0), (0, 1)],
+    "quadrilateral": [(0, 0), (1, 0), (1, 1), (0, 1)],
+    "tetrahedron": [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)],
+    "hexahedron": [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)],
+    "prism": [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (0, 1, 1)],
+}
+_TRI_EDGES = [(0, 1), (1, 2), (2, 0)]
+_QUAD_EDGES = [(0, 1), (1, 2), (2, 3), (3, 0)]
+_TET_EDGES = [*_TRI_EDGES, (0, 3), (1, 3), (2, 3)]
+_HEX_EDGES = [*_QUAD_EDGES, (4, 5), (5, 6), (6, 7), (7, 4), (0, 4), (1, 5), (2, 6), (3, 7)]
+_HEX_FACE_DIAGONALS = [(0, 7), (1, 6), (0, 5), (3, 6), (0, 2), (4, 6)]
+
+
+def _cell(
+    name: str,
+    shape: str,
+    order: int,
+    degree_of: Callable[[tuple[int, ...]], int],
+    midpoints: Sequence[tuple[int, int]] = (),
+) -> CellType:
+    corners = np.array(_CORNERS[shape], dtype=float)
+    nodes = np.vstack([corners, *((corners[a] + corners[b]) / 2 for a, b in midpoints)])
+    nodes.flags.writeable = False
+    exponents = [e for e in itertools.product(range(order + 1), repeat=nodes.shape[1]) if degree_of(e) <= order]
+    return CellType(name, shape, order, nodes, np.array(exponents))
+
+
+def _serendipity_degree(exponents: tuple[int, ...]) -> int:
+    return sum(e for e in exponents if e > 1)
+
+
+CELL_TYPES: dict[str, CellType] = {
+    cell.name: cell
+    for cell in (
+        _cell("line2", "interval", 1, sum),
+        _cell("line3", "interval", 2, sum, [(0, 1)]),
+        _cell("tri3", "triangle", 1, sum),
+        _cell("tri6", "triangle", 2, sum, _TRI_EDGES),
+        _cell("quad4", "quadrilateral", 1, max),
+        _cell("quad8", "quadrilateral", 2, _serendipity_degree, _QUAD_EDGES),
+        _cell("quad9", "quadrilateral", 2, max, [*_QUAD_EDGES, (0, 2)]),
+        _cell("tet4", "tetrahedron", 1, sum),
+        _cell("tet10", "tetrahedron", 2, sum, _TET_EDGES),
+        _cell("hex8", "hexahedron", 1, max),
+        _cell("hex20", "hexahedron", 2, _serendipity_degree, _HEX_EDGES),
+        _cell("hex27", "hexahedron", 2, max, [*_HEX_EDGES, *_HEX_FACE_DIAGONALS, (0, 6)]),
+        _cell("wedge6", "prism", 1, lambda e: max(e[0] + e[1], e[2])),
+    )
+}

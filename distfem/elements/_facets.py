@@ -1,0 +1,79 @@
+"""The facets of the reference cells, and the symmetries that carry one facet to another."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from distfem.elements._cells import CELL_TYPES, CellType
+
+MAX_FACETS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Facet:
+    """One facet of a reference cell.
+
+    Renumbering a cell's nodes by `permutation` moves this facet into the reference plane `xi[axis] = 0`.
+    """
+
+    name: str  # the facet's own cell type, or "point"
+    axis: int
+    permutation: np.ndarray
+    nodes: np.ndarray  # the cell's local nodes on the facet, in the order of the facet's type
+    corners: np.ndarray  # the first of those
+    handedness: int  # +1 or -1: how the order of the corners relates to the outward normal
+
+
+@cache
+def half_spaces(cell: CellType) -> tuple[np.ndarray, np.ndarray]:
+    """The reference cell as `normals @ xi <= offsets`, one row for each facet."""
+    simplex_axes = {"triangle": 2, "tetrahedron": 3, "prism": 2}.get(cell.shape, 1)
+    axes = np.eye(cell.dim)
+    normals = np.vstack([-axes, axes[:simplex_axes].sum(axis=0), axes[simplex_axes:]])
+    return normals, (np.arange(len(normals)) >= cell.dim).astype(float)
+
+
+@cache
+def facets(cell: CellType) -> tuple[Facet, ...]:
+    """The facets, in the order of `half_spaces`."""
+    normals, offsets = half_spaces(cell)
+    return tuple(_facet(cell, cell.nodes @ normal == offset) for normal, offset in zip(normals, offsets, strict=True))
+
+
+def mirror(cell: CellType) -> np.ndarray:
+    """A renumbering of the nodes that keeps a cell's shape and flips its orientation."""
+    return next(permutation for permutation, sign in _symmetries(cell) if sign < 0)
+
+
+def _facet(cell: CellType, on_facet: np.ndarray) -> Facet:
+    count = on_facet.sum()
+    own = next((c for c in CELL_TYPES.values() if c.dim == cell.dim - 1 and c.n_nodes == count), None)
+    axis = next(a for a in reversed(range(cell.dim)) if (cell.nodes[:, a] == 0).sum() == count)
+    in_plane = _node_numbers(cell, np.insert(own.nodes, axis, 0.0, axis=1)) if own else np.array([0])
+    permutation, sign = next(pair for pair in _symmetries(cell) if on_facet[pair[0][in_plane]].all())
+    nodes = permutation[in_plane]
+    handedness = sign * (-1) ** axis
+    return Facet(
+        own.name if own else "point", axis, permutation, nodes, nodes[: own.n_corners if own else 1], handedness
+    )
+
+
+@cache
+def _symmetries(cell: CellType) -> list[tuple[np.ndarray, int]]:
+    """Node permutations of the affine maps of the cell onto itself, with their signs; rotations first."""
+    corners = cell.nodes[: cell.n_corners]
+    frames = corners[list(itertools.permutations(range(cell.n_corners), cell.dim + 1))]
+    origins, axes = frames[:, :1], frames[:, 1:] - frames[:, :1]
+    permutations = _node_numbers(cell, origins + cell.nodes @ axes)
+    valid = (np.sort(permutations, axis=1) == np.arange(cell.n_nodes)).all(axis=1)
+    signs = np.sign(np.linalg.det(axes[valid])).astype(int).tolist()
+    return sorted(zip(permutations[valid], signs, strict=True), key=lambda pair: -pair[1])
+
+
+def _node_numbers(cell: CellType, points: np.ndarray) -> np.ndarray:
+    """The node at each of the points, or -1."""
+    digits = 32.0 ** np.arange(cell.dim)  # coordinates are small multiples of one half, so this code is exact
+    same = (points @ digits)[..., None] == cell.nodes @ digits
+    return np.where(same.any(axis=-1), same.argmax(axis=-1), -1)

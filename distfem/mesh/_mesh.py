@@ -1,0 +1,176 @@
+"""The mesh: points, cells and named regions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distfem._errors import MeshError
+from distfem.elements._cells import CELL_TYPES
+from distfem.mesh._arrays import checked_connectivity, checked_points, suggestion
+from distfem.mesh._block import Block
+from distfem.mesh._named import named_regions
+from distfem.mesh._region import Kind, Region
+from distfem.mesh._topology import boundary_keys, facets_within
+from distfem.mesh._validate import validate_cells
+
+Predicate = Callable[[np.ndarray], Any]
+
+
+class Mesh:
+    """An unchanging mesh.
+
+    `points` is `(n_nodes, dim)`. `cells` maps each cell type to its rows of node numbers in VTK's order; cells are
+    numbered through the types in the order given. `regions` maps names to `{"cells": numbers}`, `{"nodes": numbers}`,
+    or facets and edges by their nodes, such as `{"tri3": rows}`.
+
+    Used as a region, the mesh stands for its cells of the highest dimension.
+    """
+
+    __iter__ = None  # or Python would iterate through __getitem__
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        cells: Mapping[str, ArrayLike],
+        regions: Mapping[str, Mapping[str, ArrayLike]] | None = None,
+    ) -> None:
+        points = checked_points(points)
+        self._adopt(points, checked_connectivity(cells, points))
+        validate_cells(self._blocks)
+        if regions is not None:
+            self._regions = named_regions(self, regions)
+
+    @classmethod
+    def _unchecked(cls, points: np.ndarray, cells: Mapping[str, np.ndarray]) -> Mesh:
+        """A mesh that takes over arrays which are sound by construction."""
+        mesh = cls.__new__(cls)
+        mesh._adopt(points, cells)
+        return mesh
+
+    def _adopt(self, points: np.ndarray, cells: Mapping[str, np.ndarray]) -> None:
+        points.flags.writeable = False
+        blocks, first = [], 0
+        for name, nodes in cells.items():
+            blocks.append(Block(CELL_TYPES[name], nodes, np.arange(first, first + len(nodes), dtype=np.int32), points))
+            first += len(nodes)
+        top = max(block.cell.dim for block in blocks)
+        self._points = points
+        self._blocks = tuple(blocks)
+        self._top_blocks = tuple(block for block in blocks if block.cell.dim == top)
+        self._regions: dict[str, Region] = {}
+
+    @property
+    def points(self) -> np.ndarray:
+        """The coordinates, `(n_nodes, dim)`, read-only."""
+        return self._points
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates of a point."""
+        return self._points.shape[1]
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self._points)
+
+    @property
+    def n_cells(self) -> int:
+        return sum(len(block) for block in self._blocks)
+
+    @property
+    def connectivity(self) -> Mapping[str, np.ndarray]:
+        """The rows of node numbers of each cell type, read-only."""
+        return MappingProxyType({block.cell.name: block.nodes for block in self._blocks})
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """The names of the regions."""
+        return tuple(self._regions)
+
+    def __getitem__(self, name: str) -> Region:
+        if name not in self:
+            known = f"Its regions are {', '.join(map(repr, self._regions))}." if self._regions else "It names none."
+            raise MeshError(
+                f"The mesh has no region {name!r}.{suggestion(name, self._regions)} {known} "
+                "mesh.boundary(where), mesh.cells(where) and mesh.nodes(where) select by position."
+            )
+        if not len(self._regions[name]):
+            raise MeshError(f"Region {name!r} is empty: the mesh names it but puts nothing in it. Use another region.")
+        return self._regions[name]
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._regions
+
+    def boundary(self, where: Predicate | None = None) -> Region:
+        """The outer facets; with `where`, those whose nodes all satisfy it."""
+        if not len(self._boundary):
+            raise MeshError("The boundary is empty: the mesh is a closed curve or surface. Select with mesh.nodes.")
+        if where is None:
+            return self._boundary
+        keys = facets_within(self._top_blocks, self._boundary._members, _evaluate(where, self._points))
+        return self._selected("boundary", where, "facets", keys, "at all nodes of no boundary facet")
+
+    def nodes(self, where: Predicate) -> Region:
+        """The nodes that satisfy `where`, a function from `(n, dim)` points to `(n,)` booleans."""
+        return self._selected("nodes", where, "nodes", np.flatnonzero(_evaluate(where, self._points)), "at no node")
+
+    def cells(self, where: Predicate) -> Region:
+        """The cells whose centroids satisfy `where`; if these differ in dimension, those of the highest."""
+        chosen = _evaluate(where, np.concatenate([_centroids(block) for block in self._blocks]))
+        dims = np.repeat([block.cell.dim for block in self._blocks], [len(block) for block in self._blocks])
+        ids = np.flatnonzero(chosen & (dims == dims[chosen].max(initial=0)))
+        return self._selected("cells", where, "cells", ids, "at no cell's centroid")
+
+    def __repr__(self) -> str:
+        cells = " + ".join(f"{len(block)} {block.cell.name}" for block in self._blocks)
+        regions = f", regions {', '.join(map(repr, self._regions))}" if self._regions else ""
+        return f"<Mesh: {self.n_nodes} nodes in {self.dim}D, {cells} cells{regions}>"
+
+    @cached_property
+    def _whole(self) -> Region:
+        return Region(self, "mesh", "cells", np.concatenate([block.cell_ids for block in self._top_blocks]))
+
+    @cached_property
+    def _boundary(self) -> Region:
+        return Region(self, "boundary", "facets", boundary_keys(self._top_blocks))
+
+    def _selected(self, method: str, where: Predicate, kind: Kind, members: np.ndarray, nowhere: str) -> Region:
+        label = getattr(where, "__name__", "")
+        name = f"{method}({label if label.isidentifier() else 'where'})"
+        if not len(members):
+            raise MeshError(
+                f"The region mesh.{name} is empty: the predicate holds {nowhere}. The mesh spans "
+                f"{self._points.min(axis=0).tolist()} to {self._points.max(axis=0).tolist()}. "
+                "Check the units, and compare coordinates with a tolerance, as np.isclose(x[:, 0], 1.0) does."
+            )
+        return Region(self, name, kind, members)
+
+
+def _centroids(block: Block) -> np.ndarray:
+    weights = block.cell.tabulate(block.cell.center)[0, 0]
+    centroids = np.zeros((len(block), block.mesh_points.shape[1]))
+    for node in np.flatnonzero(weights):
+        centroids += weights[node] * block.mesh_points[block.nodes[:, node]]
+    return centroids
+
+
+def _evaluate(where: Predicate, points: np.ndarray) -> np.ndarray:
+    expected = (
+        f"`where` must be a function from points of shape {points.shape} to booleans of shape ({len(points)},), "
+        "such as lambda x: np.isclose(x[:, 0], 1.0), with conditions joined by & and |"
+    )
+    if not callable(where):
+        raise MeshError(f"{expected}. Got {type(where).__name__}.")
+    try:
+        chosen = np.asarray(where(points))
+    except (IndexError, TypeError, ValueError) as error:
+        raise MeshError(f"{expected}. It raised {type(error).__name__}: {error}") from error
+    if chosen.dtype != bool or chosen.shape != (len(points),):
+        raise MeshError(f"{expected}. It returned {chosen.dtype} of shape {chosen.shape}.")
+    return chosen
