@@ -1,0 +1,101 @@
+"""From a graph to JAX operations on arrays over the batch."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from distfem.pointwise._graph import Graph, Node, Shape
+from distfem.pointwise._jaxprs import bind
+
+# These broadcast scalars and axes of length one themselves.
+_ARITHMETIC: dict[str, Callable[..., Any]] = {"add": lax.add, "sub": lax.sub, "mul": lax.mul, "div": lax.div}
+
+
+class _Whole(NamedTuple):
+    """The leading axes of `array` are those of `batch` that are not of length one; the point's own follow."""
+
+    array: Any
+    batch: Shape
+
+
+def emit(graph: Graph, outputs: Sequence[int], batch_rank: int) -> dict[int, Any]:
+    """The value of each needed node. That of an entry is a scalar or has `batch_rank` axes."""
+    values: dict[int, Any] = {}
+    for number in graph.live(outputs):
+        node = graph.nodes[number]
+        values[number] = _value(node, [values[x] for x in node.operands], batch_rank)
+    return values
+
+
+def _value(node: Node, operands: list[Any], batch_rank: int) -> Any:
+    if node.kind in _ARITHMETIC and not node.detail[1]:
+        return _ARITHMETIC[node.kind](*operands)
+    match node.kind:
+        case "constant":
+            return node.detail
+        case "input":
+            array = jnp.asarray(node.detail, node.dtype)
+            return lax.expand_dims(array, range(batch_rank - array.ndim)) if 0 < array.ndim < batch_rank else array
+        case "shared":
+            return _Whole(node.detail, ())
+        case "stack":
+            return _stack(node.detail, operands)
+        case "call":
+            return _call(node.detail, operands)
+        case "result":
+            return operands[0][node.detail]
+        case "entry":
+            return _entry(operands[0], node.detail)
+        case "convert_element_type":
+            return lax.convert_element_type(operands[0], node.dtype)
+        case "reduce_max":
+            return jnp.stack(_broadcast(operands)).max(axis=0)
+        case "reduce_min":
+            return jnp.stack(_broadcast(operands)).min(axis=0)
+    primitive, params = node.detail
+    return primitive.bind(*_broadcast(operands), **params)
+
+
+def _broadcast(entries: Sequence[Any]) -> list[Any]:
+    shape = np.broadcast_shapes(*{np.shape(x) for x in entries})
+    return [x if np.shape(x) == shape else lax.broadcast_in_dim(x, shape, range(np.ndim(x))) for x in entries]
+
+
+def _mapped(batch: Shape) -> Shape:
+    return tuple(n for n in batch if n != 1)
+
+
+def _entry(whole: _Whole, index: Shape) -> Any:
+    array, mapped = whole.array, _mapped(whole.batch)
+    if index:
+        array = lax.slice(array, (0,) * len(mapped) + index, mapped + tuple(i + 1 for i in index))
+    return lax.reshape(array, whole.batch)
+
+
+def _stack(nodes: np.ndarray, entries: list[Any]) -> _Whole:
+    if all(isinstance(x, np.generic) for x in entries):
+        return _Whole(np.array(entries).reshape(nodes.shape), ())
+    # Along an axis of copies, one copy is stacked and then broadcast.
+    kept = tuple(slice(1 if (nodes == nodes.take([0], axis)).all() else None) for axis in range(nodes.ndim))
+    places = np.arange(nodes.size).reshape(nodes.shape)[kept]
+    columns = _broadcast([entries[place] for place in places.ravel()])
+    batch = np.shape(columns[0])
+    array = jnp.stack(columns, axis=-1) if len(columns) > 1 else columns[0]
+    return _Whole(
+        jnp.broadcast_to(lax.reshape(array, _mapped(batch) + places.shape), _mapped(batch) + nodes.shape), batch
+    )
+
+
+def _call(eqn: Any, operands: list[_Whole]) -> list[_Whole]:
+    """The equation under one `vmap` for each batch axis along which an operand varies."""
+    batch = np.broadcast_shapes(*(x.batch for x in operands))
+    function: Callable[..., Any] = partial(bind, eqn)
+    for axis in reversed(range(len(batch))):
+        if batch[axis] != 1:
+            function = jax.vmap(function, tuple(0 if x.batch and x.batch[axis] != 1 else None for x in operands))
+    return [_Whole(array, batch) for array in function(*(x.array for x in operands))]
