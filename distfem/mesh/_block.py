@@ -52,14 +52,14 @@ class Block:
     @cached_property
     def is_affine(self) -> bool:
         """Whether every cell has a constant Jacobian, to rounding."""
-        cell = self.cell
-        if cell.is_simplex and cell.order == 1:
+        if self.cell.is_simplex and self.cell.order == 1:
             return True
-        slopes = cell.tabulate(cell.center)[1:, 0]
-        departure = np.eye(cell.n_nodes) - cell.nodes @ slopes
-        return all(
-            (np.abs(departure @ relative).max(axis=1) <= rounding).all() for _, relative, rounding in self.chunks()
-        )
+        return all((np.abs(self.departure_from_affine(x)) <= rounding).all() for _, x, rounding in self.chunks())
+
+    def departure_from_affine(self, relative: np.ndarray) -> np.ndarray:
+        """How far the nodes of a chunk lie from where each cell's central Jacobian would put them."""
+        slopes = self.cell.tabulate(self.cell.center)[1:, 0]
+        return relative - (self.cell.nodes @ slopes) @ relative
 
     def rule(self, degree: int) -> Rule:
         if self.facet is None:

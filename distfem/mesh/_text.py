@@ -1,0 +1,43 @@
+"""Text as editors save it: with byte-order marks, in UTF-16 or in a legacy code page."""
+
+import codecs
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_unmarked(path: Path) -> bytes:
+    """The file's bytes; if it has a byte-order mark, as UTF-8 without one."""
+    data = path.read_bytes()
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def decode(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1")
+
+
+def unix_lines(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+
+
+@contextmanager
+def staged(data: bytes) -> Iterator[Path]:
+    """A temporary file, for the readers that cannot work from memory."""
+    with tempfile.TemporaryDirectory(prefix="distfem-") as folder:
+        path = Path(folder) / "mesh"
+        path.write_bytes(data)
+        yield path
