@@ -32,6 +32,7 @@ class Mesh:
     Used as a region, the mesh stands for its cells of the highest dimension.
     """
 
+    _regions: dict[str, Region]
     __iter__ = None  # or Python would iterate through __getitem__
 
     def __init__(
@@ -63,7 +64,7 @@ class Mesh:
         self._points = points
         self._blocks = tuple(blocks)
         self._top_blocks = tuple(block for block in blocks if block.cell.dim == top)
-        self._regions: dict[str, Region] = {}
+        self._regions = {}
 
     @property
     def points(self) -> np.ndarray:

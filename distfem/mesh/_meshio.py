@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -41,7 +42,7 @@ def load(path: Path, file_format: str, advice: str = "Export it again, preferabl
     ):
         warnings.simplefilter("ignore")
         try:
-            return meshio._helpers.reader_map[file_format](str(path))
+            return _run_reader(path, file_format)
         except ImportError as error:
             raise MeshError(f"The {file_format} format needs another package: pip install {error.name}") from error
         except (Exception, SystemExit) as error:  # the readers fail in every way on files that they do not expect
@@ -49,6 +50,32 @@ def load(path: Path, file_format: str, advice: str = "Export it again, preferabl
             raise MeshError(
                 f"It is damaged, or uses a part of the {file_format} format that is not supported ({cause}). {advice}"
             ) from error
+
+
+def _run_reader(path: Path, file_format: str) -> meshio.Mesh:
+    reader = meshio._helpers.reader_map[file_format]
+    # These readers wait for ever at the end of a truncated file.
+    if file_format in ("mdpa", "off", "ply", "tecplot"):
+        with io.BufferedReader(_EndingFile(path)) as file:
+            return reader(io.TextIOWrapper(file, "latin-1") if file_format in ("off", "tecplot") else file)
+    if file_format == "tetgen":
+        for part in (path.with_suffix(".node"), path.with_suffix(".ele")):
+            if not re.search(rb"(?m)^[ \t]*\d", part.read_bytes()):
+                raise EOFError(f"{part.name} holds no numbers")
+    return reader(str(path))
+
+
+class _EndingFile(io.FileIO):
+    """A file that raises when it is read again and again at its end."""
+
+    _empty_reads = 0
+
+    def readinto(self, buffer: Any) -> int:
+        count = super().readinto(buffer) or 0
+        self._empty_reads = 0 if count else self._empty_reads + 1
+        if self._empty_reads > 100:
+            raise EOFError("the file ends too early")
+        return count
 
 
 def to_contents(raw: meshio.Mesh, element_sets: Mapping[str, Sequence[Any]], node_sets: Mapping[str, Any]) -> Contents:

@@ -8,20 +8,20 @@ import numpy as np
 
 from distfem._errors import MeshError
 from distfem.mesh._contents import Contents
-from distfem.mesh._meshio import load, read_plain, to_contents
+from distfem.mesh._meshio import load, to_contents
 from distfem.mesh._rows import first_equal_row
 from distfem.mesh._text import decode, read_unmarked, staged, unix_lines
 
 Group = tuple[int, int]  # dimension and tag
+
+_NODES_OF_TYPE = {1: 2, 2: 3, 3: 4, 4: 4, 5: 8, 6: 6, 8: 3, 9: 6, 10: 9, 11: 10, 12: 27, 15: 1, 16: 8, 17: 20}
 
 
 def read_gmsh(path: Path) -> Contents:
     data = read_unmarked(path).lstrip()
     header = re.search(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s", data)
     if header is None:
-        if data.startswith(b"("):  # Fluent uses the same extension
-            return read_plain(path, "ansys")
-        raise MeshError("It has no valid $MeshFormat section, so it is not in Gmsh's format 2.2 or 4.1.")
+        raise MeshError("It has no valid $MeshFormat section. A .msh file must be in Gmsh's format 2.2 or 4.1.")
     version, is_text = header[1].decode(), header[2] == b"0"
     if is_text:
         data = unix_lines(data)
@@ -57,6 +57,28 @@ def _check_supported(data: bytes, version: str, is_text: bool) -> None:
         lines = body.count(b"\n") + bool(body)
         if claimed != lines and claimed != (lines := len(re.findall(rb"\S.*", body))):
             raise MeshError(f"Its $Elements section announces {claimed} lines but has {lines}. Save it again.")
+        if version.startswith("2") and body:
+            _check_line_lengths(body)
+
+
+def _check_line_lengths(body: bytes) -> None:
+    """meshio takes the last numbers of a line as the nodes, so it would read a tag in place of a missing node."""
+    characters = np.frombuffer(b"\n" + body.strip(), dtype=np.uint8)
+    blank = characters <= ord(" ")
+    word_starts = np.flatnonzero(blank[:-1] & ~blank[1:])
+    line_starts = np.unique(np.searchsorted(word_starts, np.flatnonzero(characters == ord("\n"))))
+    try:
+        numbers = np.fromstring(body, dtype=np.int64, sep=" ")
+        number, kind, n_tags = numbers[line_starts + np.arange(3)[:, None]]
+    except (ValueError, IndexError):
+        raise MeshError("Its $Elements section holds something other than rows of integers. Save it again.") from None
+    n_nodes = np.diff(line_starts, append=len(numbers)) - 3 - n_tags
+    for code, expected in _NODES_OF_TYPE.items():
+        wrong = (kind == code) & (n_nodes != expected)
+        if wrong.any():
+            raise MeshError(
+                f"Its element {number[wrong][0]} lists {n_nodes[wrong][0]} nodes where its type has {expected}."
+            )
 
 
 def _replace_names(data: bytes) -> tuple[bytes, dict[Group, str]]:
