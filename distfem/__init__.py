@@ -1,1 +1,43 @@
-"""Finite elements from one energy functional, differentiated and sharded by JAX."""
+"""Finite elements from one energy functional, differentiated and sharded by JAX.
+
+The names here are the public interface. Modules and attributes that begin with an underscore are private.
+"""
+
+import distfem.io._results  # noqa: F401  (gives Solution its writer)
+from distfem import sparse
+from distfem._errors import CheckpointError, ConvergenceError, DistfemError, MeshError, ModelError
+from distfem.mesh._box import box
+from distfem.mesh._mesh import Mesh
+from distfem.mesh._read import read_mesh
+from distfem.mesh._region import Region
+from distfem.model._dirichlet import Dirichlet
+from distfem.model._fields import CellData, Field, NodalData
+from distfem.model._operator import Operator
+from distfem.model._terms import Integral
+from distfem.parallel._startup import init
+from distfem.problem._problem import Problem
+from distfem.problem._solution import Solution
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CellData",
+    "CheckpointError",
+    "ConvergenceError",
+    "Dirichlet",
+    "DistfemError",
+    "Field",
+    "Integral",
+    "Mesh",
+    "MeshError",
+    "ModelError",
+    "NodalData",
+    "Operator",
+    "Problem",
+    "Region",
+    "Solution",
+    "box",
+    "init",
+    "read_mesh",
+    "sparse",
+]

@@ -1,0 +1,102 @@
+"""The tangent at one state, kept as the densities' second derivatives in reference coordinates.
+
+A feature is a pair (column of the DoF table, order of the basis).
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distfem.model._basis import Basis, fold, gather, scatter
+from distfem.parallel._halo import Halo
+
+Feature = tuple[int, int]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Moduli:
+    """The upper triangle of one kernel's second derivatives, each entry an array (batches, points, cells)."""
+
+    nodes: jax.Array
+    entries: dict[tuple[Feature, Feature], jax.Array]
+    basis: Basis = field(metadata={"static": True})
+
+    def _both_triangles(self) -> Iterator[tuple[Feature, Feature, jax.Array]]:
+        for (a, b), entry in self.entries.items():
+            yield a, b, entry
+            if a != b:
+                yield b, a, entry
+
+    @property
+    def orders(self) -> dict[int, list[int]]:
+        """The orders in use, for each column in use."""
+        features = sorted({feature for pair in self.entries for feature in pair})
+        return {column: [order for each, order in features if each == column] for column, _ in features}
+
+    def forces(self, samples: Mapping[int, Mapping[int, jax.Array]]) -> dict[int, jax.Array]:
+        """For one batch, the nodal forces by column of a direction sampled by column and order."""
+        terms: dict[int, dict[int, list[jax.Array]]] = {}
+        for (column, order), (source, source_order), entry in self._both_triangles():
+            if source in samples:
+                term = fold(entry * samples[source][source_order], self.basis.rows(order))
+                terms.setdefault(column, {}).setdefault(order, []).append(term)
+        return {
+            column: self.basis.spread({order: functools.reduce(operator.add, each) for order, each in orders.items()})
+            for column, orders in terms.items()
+        }
+
+    def cell_blocks(self, n_columns: int, diagonal: bool) -> dict[int, jax.Array]:
+        """For one batch, the cell matrices that seeding each of a cell's own DoFs gives.
+
+        Entry `i * n_columns + j` is (nodes, nodes, cells), or (nodes, cells) for the diagonal blocks alone.
+        """
+        factors: dict[int, list[tuple[np.ndarray, jax.Array]]] = {}
+        for (row, row_order), (column, order), entry in self._both_triangles():
+            left, right = self.basis.matrices[row_order], self.basis.matrices[order]
+            weights = left * right if diagonal else left[:, :, None] * right[:, None, :]
+            factors.setdefault(row * n_columns + column, []).append((np.moveaxis(weights, 0, -1), entry))
+        return {
+            index: np.concatenate([weights for weights, _ in pairs], -1) @ jnp.concatenate([each for _, each in pairs])
+            for index, pairs in factors.items()
+        }
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StoredTangent:
+    """The matrix-free tangent of a whole functional. The methods run inside a program."""
+
+    halo: Halo
+    moduli: tuple[Moduli, ...]
+    n_columns: int = field(metadata={"static": True})
+
+    def sum_over_cells(self, shape: tuple[int, ...], add: Callable[[jax.Array, Moduli], jax.Array]) -> jax.Array:
+        """Let each batch add to a table (local nodes, *shape), and return the owned rows of all parts' sum."""
+        table = jnp.zeros((self.halo.n_local, *shape))
+        for moduli in self.moduli:
+            table = jax.lax.scan(lambda table, batch: (add(table, batch), None), table, moduli)[0]
+        return self.halo.accumulate(table)
+
+    def apply(self, v: jax.Array) -> jax.Array:
+        local = self.halo.fill(v.reshape(-1, self.n_columns))
+
+        def add(product: jax.Array, batch: Moduli) -> jax.Array:
+            cells = gather(local, batch.nodes)
+            samples = {column: batch.basis.sample(cells[..., column], each) for column, each in batch.orders.items()}
+            return scatter(product, batch.nodes, batch.forces(samples))
+
+        return self.sum_over_cells((self.n_columns,), add).ravel()
+
+    def diagonal_blocks(self) -> jax.Array:
+        size = self.n_columns
+
+        def add(blocks: jax.Array, batch: Moduli) -> jax.Array:
+            return scatter(blocks, batch.nodes, batch.cell_blocks(size, diagonal=True))
+
+        return self.sum_over_cells((size * size,), add).reshape(-1, size, size)

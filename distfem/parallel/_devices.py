@@ -1,0 +1,98 @@
+"""The devices of a problem, arrays split among them, and programs that run once on each part.
+
+A split array is the parts' equal-shaped pieces joined along axis 0, so inside a program it is the part's own piece.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh as DeviceMesh
+from jax.sharding import NamedSharding, PartitionSpec
+
+from distfem._errors import ModelError
+
+AXIS = "parts"
+SPLIT = PartitionSpec(AXIS)
+SHARED = PartitionSpec()
+
+
+def choose_devices(devices: int | Sequence[Any] | None) -> DeviceMesh:
+    """All devices of the job, the first so many, or those listed."""
+    known = jax.devices()
+    if devices is None:
+        chosen = known
+    elif isinstance(devices, int | np.integer) and not isinstance(devices, bool):
+        if not 1 <= devices <= len(known):
+            raise ModelError(
+                f"devices={devices} was asked for, but the job has {len(known)}. Ask for 1 to {len(known)}, or make "
+                "more CPU devices with df.init(cpu_devices=...)."
+            )
+        chosen = known[:devices]
+    else:
+        chosen = list(devices) if isinstance(devices, list | tuple | np.ndarray) else []
+        if not chosen or not all(isinstance(each, jax.Device) for each in chosen) or len(set(chosen)) < len(chosen):
+            raise ModelError(f"devices must be a count or a list of distinct items of jax.devices(), not {devices!r}.")
+    return DeviceMesh(np.array(chosen), (AXIS,))
+
+
+def split(devices: DeviceMesh, piece: Callable[[int], np.ndarray]) -> jax.Array:
+    """The split array whose part i is `piece(i)`. Only this process's parts are asked for."""
+    pieces = {
+        device: piece(part) for part, device in enumerate(devices.devices) if device.process_index == jax.process_index()
+    }
+    shape = next(iter(pieces.values())).shape
+    with jax.ensure_compile_time_eval():
+        return jax.make_array_from_single_device_arrays(
+            (devices.size * shape[0], *shape[1:]),
+            NamedSharding(devices, SPLIT),
+            [jax.device_put(array, device) for device, array in pieces.items()],
+        )
+
+
+def from_host(devices: DeviceMesh, array: np.ndarray) -> jax.Array:
+    """Split an array that every process holds."""
+    return split(devices, np.split(array, devices.size).__getitem__)
+
+
+def to_host(array: jax.Array) -> np.ndarray:
+    """The whole of an array, on every process."""
+    if not array.is_fully_addressable and not array.is_fully_replicated:
+        array = jax.device_put(array, NamedSharding(array.sharding.mesh, SHARED))  # type: ignore[attr-defined]
+    return np.asarray(array)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a JAX transformation hides any of these values."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def total(value: Any) -> Any:
+    """The sum over all parts, inside a program."""
+    return jax.lax.psum(value, AXIS)
+
+
+def program(devices: DeviceMesh, function: Callable[..., Any], takes: tuple[Any, ...], gives: Any) -> Any:
+    """Compile `function` to run on each part. `takes` and `gives` say which values are SPLIT and which SHARED."""
+    # Users' densities may hold loops that the varying-axes check rejects. Without the check, a psum must never be
+    # differentiated from inside the program; from outside it is exact.
+    return jax.jit(jax.shard_map(function, mesh=devices, in_specs=takes, out_specs=gives, check_vma=False))
+
+
+def on_parts(takes: tuple[Any, ...], gives: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`program` as a decorator: the function gains the devices as first argument, and keywords are static."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.cache
+        def compiled(devices: DeviceMesh, **static: Any) -> Any:
+            return program(devices, functools.wraps(function)(functools.partial(function, **static)), takes, gives)
+
+        @functools.wraps(function)
+        def run(devices: DeviceMesh, *arguments: Any, **static: Any) -> Any:
+            return compiled(devices, **static)(*arguments)
+
+        return run
+
+    return decorate

@@ -1,0 +1,187 @@
+"""A functional with its constraints, spread over devices."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from distfem._errors import ModelError
+from distfem.model._diagnosis import name_non_finite
+from distfem.model._dirichlet import Dirichlet, Lift
+from distfem.model._discrete import ReadTerm, blocks_of
+from distfem.model._fields import Field
+from distfem.model._layout import Layout
+from distfem.model._parameters import Parameters
+from distfem.model._terms import Sum
+from distfem.parallel._devices import choose_devices, is_traced
+from distfem.parallel._startup import require_float64
+from distfem.problem import _strategy
+from distfem.problem._constrained import ConstrainedFunctional
+from distfem.problem._solution import Solution
+from distfem.problem._solve import SolveOptions, solve
+from distfem.sparse._assembly import METHODS, Assembler
+from distfem.sparse._tangent import SparseTangent, Tangent
+from partition import Quality, decompose
+
+
+@jax.jit
+def _masked(free: jax.Array, v: jax.Array) -> jax.Array:
+    return jnp.where(free, v, 0)
+
+
+@jax.jit
+def _all_finite(arrays: Any) -> jax.Array:
+    return jnp.isfinite(sum(each.sum() for each in jax.tree.leaves(arrays) if each.dtype.kind == "f"))
+
+
+class Problem:
+    """Makes a functional stationary under constraints.
+
+    `devices` is a count or a list; by default the problem is sharded over all devices of the job. `batch_size` is the
+    number of cells that a device works on at once.
+    """
+
+    def __init__(
+        self,
+        functional: Sum,
+        constraints: Iterable[Dirichlet] | Dirichlet = (),
+        devices: int | Sequence[Any] | None = None,
+        *,
+        batch_size: int | None = None,
+    ) -> None:
+        require_float64()
+        if not isinstance(functional, Sum):
+            raise ModelError(f"A problem needs a sum of terms, not {functional!r}. Use df.Integral(density, mesh).")
+        self._terms = functional._terms
+        self._constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+        for each in self._constraints:
+            if not isinstance(each, Dirichlet):
+                raise ModelError(f"The constraints must be a list of df.Dirichlet, but one is {each!r}.")
+        self._mesh = self._terms[0]._region.mesh
+        if any(term._region.mesh is not self._mesh for term in self._terms):
+            raise ModelError("The terms are on different meshes. Put all bodies in one mesh, and use regions.")
+        if batch_size is not None:
+            _strategy.check_count("batch_size", batch_size, 1)
+        self._batch_size = batch_size
+        self._devices = choose_devices(devices)
+        rows = [block.nodes for block in blocks_of(self._terms)]
+        self._decomposition = decompose(self._mesh.n_nodes, rows, self._devices.size, self._mesh.points)
+        # A density shows its fields only when it runs, which may need the parameters. So the rest waits for them.
+        self._known_layout: Layout | None = None
+        self._models: dict[Hashable, ConstrainedFunctional] = {}
+
+    def _lay_out(self, fields: Iterable[Field]) -> Layout:
+        if self._known_layout is None:
+            constrained = [each._field for each in self._constraints]
+            layout = Layout(self._mesh, [*fields, *constrained], self._decomposition, self._devices)
+            self._lift, self._assembler = Lift(self._constraints, layout), Assembler(layout)
+            self._known_layout = layout
+        return self._known_layout
+
+    def _model(self, params: Parameters) -> ConstrainedFunctional:
+        if params.signature not in self._models:
+            terms = [ReadTerm.of(term, position, params) for position, term in enumerate(self._terms)]
+            fields = {field for each in terms for field in each.reads.fields}
+            if not fields:
+                raise ModelError("No density reads a field, so there is no unknown. Use q.value(u) or q.grad(u).")
+            layout = self._lay_out(fields)
+            for field in sorted(set(layout.fields) - fields):
+                raise ModelError(f"{field!r} is constrained or packed, but no density reads it. Use the same Field.")
+            for field in sorted(fields - set(layout.fields)):
+                raise ModelError(f"{field!r} is missing from the DoF vector. Give the first problem.pack every field.")
+            model = ConstrainedFunctional(terms, layout, self._lift, self._assembler, self._batch_size)
+            self._models[params.signature] = model
+        return self._models[params.signature]
+
+    def _layout(self, fields: Sequence[Any] = ()) -> Layout:
+        """The layout, from the densities if they run without parameters, and else from the fields at hand."""
+        if self._known_layout is not None:
+            return self._known_layout
+        found = [field for field in fields if isinstance(field, Field)]
+        for position, term in enumerate(self._terms):
+            try:
+                found += ReadTerm.of(term, position, Parameters.of(None)).reads.fields
+            except ModelError:
+                continue  # It needs parameters, and is checked when they come.
+        if not found and not self._constraints:
+            raise ModelError("The problem's fields are not known yet. Call problem.pack({field: array}) first.")
+        return self._lay_out(found)
+
+    def pack(self, values: Mapping[Field, Any]) -> jax.Array:
+        """The sharded DoF vector of nodal arrays `(n_nodes, *shape)`. A field left out is zero."""
+        if not isinstance(values, Mapping):
+            raise ModelError("problem.pack takes a mapping from fields to arrays, as in pack({u: array}).")
+        return self._layout(list(values)).pack(values)
+
+    def unpack(self, z: jax.Array) -> dict[Field, jax.Array]:
+        """Each field's nodal array in a DoF vector."""
+        return self._layout().unpack(z)
+
+    def partition_report(self) -> Quality:
+        """Imbalance, cut, halo sizes, padding and colors of the parts. It prints as a table."""
+        return self._decomposition.report()
+
+    def _at_state(self, z: jax.Array, p: Any, compute: Callable[[ConstrainedFunctional, jax.Array, Any], Any]) -> Any:
+        """Run `compute` at `z` with the prescribed values in place, and refuse a result that is not finite."""
+        params = Parameters.of(p)
+        model = self._model(params)
+        z = model.lift(model.layout.checked(z), params)
+        result = compute(model, z, params)
+        arrays = result._operator if isinstance(result, Tangent) else result
+        finite = True if is_traced(arrays) else _all_finite(arrays)
+        if not is_traced(finite) and not finite:
+            name_non_finite(model.functional, z, params)
+        return result
+
+    def energy(self, z: jax.Array, p: Any = None) -> jax.Array:
+        """The functional. Here and in its derivatives, the prescribed values replace the fixed entries of `z`."""
+        return self._at_state(z, p, lambda model, z, params: model.functional.energy(model.functional.arrays, z, params))
+
+    def residual(self, z: jax.Array, p: Any = None) -> jax.Array:
+        """The gradient of `energy`."""
+
+        def compute(model: ConstrainedFunctional, z: jax.Array, params: Parameters) -> Any:
+            energy, gradient = model.functional.evaluate(model.functional.arrays, z, params)
+            return energy, _masked(model.free, gradient)
+
+        return self._at_state(z, p, compute)[1]
+
+    def jvp(self, z: jax.Array, v: jax.Array, p: Any = None) -> jax.Array:
+        """The tangent at `z` times `v`, with nothing stored."""
+
+        def compute(model: ConstrainedFunctional, z: jax.Array, params: Parameters) -> jax.Array:
+            direction = _masked(model.free, model.layout.checked(v))
+            return _masked(model.free, model.functional.jvp(model.functional.arrays, z, direction, params))
+
+        return self._at_state(z, p, compute)
+
+    def linearize(self, z: jax.Array, p: Any = None) -> Tangent:
+        """The matrix-free operator `v -> K v` at `z`, for repeated use."""
+        return self._at_state(z, p, lambda model, z, params: model.tangent(z, params, "matrix-free"))
+
+    def tangent(self, z: jax.Array, p: Any = None, method: str = "coloring") -> SparseTangent:
+        """The distributed sparse tangent at `z`, by `"coloring"` or by cell-`"local"` seeds."""
+        _strategy.check_choice("method", method, METHODS)
+        return self._at_state(z, p, lambda model, z, params: model.tangent(z, params, method))
+
+    def solve(
+        self,
+        params: Any = None,
+        *,
+        initial: Solution | Mapping[Field, Any] | jax.Array | None = None,
+        rtol: float = 1e-8,
+        tangent: str = "auto",
+        solver: str = "auto",
+        preconditioner: str = "auto",
+        minimize: bool | None = None,
+        max_iterations: int = 100,
+        max_linear_iterations: int | None = None,
+        progress: bool | None = None,
+    ) -> Solution:
+        """Solve by Newton's method, or raise `ConvergenceError`. The options are described in docs/solvers.md."""
+        parameters = Parameters.of(params)
+        model = self._model(parameters)
+        strategy = _strategy.choose(model, tangent, solver, preconditioner, max_linear_iterations)
+        options = SolveOptions(strategy, rtol, max_iterations, minimize, progress)
+        return solve(model, parameters, initial, options)

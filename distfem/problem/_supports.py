@@ -1,0 +1,122 @@
+"""Finds bodies that are free to move, before a solver is misled by them.
+
+The suspects are each field's constants and, for a vector field, the rotations. Those that the Dirichlet conditions
+allow are tried on the tangent, since a spring, a mass or a film may hold a body as well.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distfem._errors import ModelError
+from distfem.model._fields import Field
+from distfem.model._layout import Layout
+from distfem.parallel._devices import to_host
+
+# A motion is free if its stiffness is below this share of the diagonal's.
+_FREE = 1e-14
+_AXES = "xyz"
+
+
+class RigidMotions:
+    """The rigid motions of one field on each connected body, and which of them the fixed DoFs allow."""
+
+    def __init__(self, layout: Layout, field: Field, free: np.ndarray, fixed: np.ndarray) -> None:
+        self._layout, self._field = layout, field
+        columns, dim = layout.columns[field], layout.mesh.dim
+        self._free = free[:, columns]
+        self._bodies = layout.decomposition.bodies
+        self._planes = list(itertools.combinations(range(dim), 2)) if field.shape == (dim,) else []
+        self._n_bodies, self._n_modes = int(self._bodies.max()) + 1, field._size + len(self._planes)
+
+        points = layout.mesh.points
+        counts = np.maximum(np.bincount(self._bodies), 1)
+        self._arms = points - (self._sum(self._bodies, points) / counts[:, None])[self._bodies]
+        self._radii = np.sqrt(self._sum(self._bodies, np.square(self._arms)).sum(axis=1) / counts)
+        self._arms /= np.where(self._radii > 0, self._radii, 1)[self._bodies, None]
+
+        nodes, components = np.nonzero(fixed[:, columns])
+        held = self._modes(nodes)[np.arange(len(nodes)), components]
+        values, vectors = np.linalg.eigh(self._sum(self._bodies[nodes], held[:, :, None] * held[:, None, :]))
+        has_unknowns = np.bincount(self._bodies, self._free.any(axis=1)) > 0
+        allowed = (values <= 1e-13 * values[:, -1:]) & has_unknowns[:, None]
+        self._allowed = vectors * allowed[:, None, :]  # (bodies, modes, motions)
+        self.any_allowed = bool(allowed.any())
+
+    def _sum(self, bodies: np.ndarray, values: np.ndarray) -> np.ndarray:
+        flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+        sums = [np.bincount(bodies, column, self._n_bodies) for column in flat.T]
+        return np.stack(sums, axis=1).reshape(-1, *values.shape[1:]).astype(float)
+
+    def _modes(self, nodes: Any) -> np.ndarray:
+        """(nodes, components, modes): the constants, then the rotations."""
+        arms, size = self._arms[nodes], self._field._size
+        modes = np.zeros((len(arms), size, self._n_modes))
+        modes[:, :, :size] = np.eye(size)
+        for index, (i, j) in enumerate(self._planes, size):
+            modes[:, i, index], modes[:, j, index] = -arms[:, j], arms[:, i]
+        return modes
+
+    def _vector(self, values: np.ndarray) -> Any:
+        table = np.zeros((len(values), self._layout.n_columns))
+        table[:, self._layout.columns[self._field]] = values
+        return self._layout.vector(table)
+
+    def _table(self, vector: Any) -> np.ndarray:
+        return to_host(vector).reshape(-1, self._layout.n_columns)[self._layout.rows]
+
+    def _free_motion(self, tangent: Any, signs: Any, motions: np.ndarray) -> tuple[int, np.ndarray] | None:
+        """A body, and the mix of its allowed motions, on which the tangent has no grip."""
+        forces = np.stack([self._table(tangent @ self._vector(each)) for each in np.moveaxis(motions, 2, 0)], axis=2)
+        # A random motion of the same field shows the size of the forces that would have to cancel, row by row.
+        random = self._table(tangent @ self._vector(self._table(signs)[:, self._layout.columns[self._field]]))
+        sizes = np.sqrt(self._sum(self._bodies, np.square(random)))
+        forces /= np.where(sizes > 0, sizes, 1)[self._bodies, :, None]
+        extents = self._sum(self._bodies, np.einsum("nca,ncb->nab", motions, motions))
+        order = np.argsort(self._bodies, kind="stable")
+        starts = np.searchsorted(self._bodies[order], np.arange(self._n_bodies + 1))
+        for body in np.flatnonzero(extents.any(axis=(1, 2))):
+            lengths, mixes = np.linalg.eigh(extents[body])
+            mixes = mixes[:, lengths > 1e-12 * lengths[-1]]
+            rows = forces[order[starts[body] : starts[body + 1]]].reshape(-1, self._n_modes) @ mixes
+            _, strengths, directions = np.linalg.svd(np.vstack([rows, 0 * mixes]), full_matrices=False)
+            if strengths[-1] <= _FREE:
+                return int(body), mixes @ directions[strengths <= _FREE].T
+        return None
+
+    def check(self, linearize: Callable[[Any], Any], z: Any, signs: Any) -> None:
+        motions = np.einsum("ncm,nma->nca", self._modes(slice(None)), self._allowed[self._bodies])
+        motions *= self._free[:, :, None]
+        found = self._free_motion(linearize(z), signs, motions)
+        if found is None:
+            return
+        # A grip may appear only further on, as that of u**4 or of a wall does. Try a shift to either side.
+        body, mixes = found
+        size = self._field._size
+        modes = self._allowed[body] @ mixes
+        shift = modes[:size] @ (modes[:size].T @ np.cos(np.arange(size)))
+        if np.abs(modes[size:]).max(initial=0) < 1e-8:
+            reach = self._radii[body] if self._planes else 1.0
+            step = self._vector(reach * shift * self._free * (self._bodies == body)[:, None])
+            for sign in (1, -1):
+                tangent = linearize(z + sign * step)
+                if np.isfinite(to_host(tangent._blocks)).all() and not self._free_motion(tangent, signs, motions):
+                    return
+        raise ModelError(self._describe(body, modes))
+
+    def _describe(self, body: int, modes: np.ndarray) -> str:
+        size, name = self._field._size, self._field.name
+        names = [f"translation along {axis}" for axis in _AXES[:size]] if self._planes else []
+        names = names or [f"a constant added to {name}" + f"[{i}]" * bool(self._field.shape) for i in range(size)]
+        names += [f"rotation about {_AXES[3 - i - j]}" for i, j in self._planes]
+        shares = np.square(modes).sum(axis=1)
+        # A rotation about a point off the centre has a share of translation, which is not free by itself.
+        listed = [each for index, each in enumerate(names) if shares[index] > (1 - 1e-6 if index < size else 1e-6)]
+        node = int(np.argmax((self._bodies == body) & self._free.any(axis=1)))
+        return (
+            f"A body is free to move: nothing holds field {name!r} against {', '.join(listed) or 'a rigid motion'} on "
+            f"the body with node {node}, at x = {self._layout.mesh.points[node]}. Add a df.Dirichlet condition, or a "
+            "term that resists the motion."
+        )

@@ -1,0 +1,106 @@
+"""What the solvers ask of a problem, and of each other. Vectors are split DoF vectors."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, NoReturn, Protocol
+
+import jax
+import numpy as np
+
+from distfem.parallel._devices import DeviceMesh
+
+
+class Space(NamedTuple):
+    """The unknowns. A vector is a table with one row a node, and each field has some of its columns."""
+
+    devices: DeviceMesh
+    field_of_column: tuple[int, ...]
+    free: jax.Array
+    everything: jax.Array  # true throughout
+    zeros: jax.Array
+    signs: jax.Array  # random with unit variance, and the same for a DoF on any number of devices
+    lengths: np.ndarray  # for each column, the size of a cell if it may be a displacement, and else zero
+
+
+class Linearization(Protocol):
+    """The tangent at one state."""
+
+    _operator: Any
+
+    @property
+    def _blocks(self) -> jax.Array: ...
+
+    def _from_columns(self, columns: jax.Array, v: jax.Array) -> jax.Array: ...
+
+
+class System(Protocol):
+    """A functional at fixed parameters."""
+
+    @property
+    def space(self) -> Space: ...
+
+    def lift(self, z: jax.Array) -> jax.Array:
+        """`z` with the prescribed values in place."""
+
+    def evaluate(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The energy and its gradient, in the fixed rows too."""
+
+    def force_magnitudes(self, z: jax.Array) -> jax.Array:
+        """The gradient as it would be if no two cells' shares cancelled."""
+
+    def linearize(self, z: jax.Array) -> Linearization: ...
+
+    def name_non_finite(self, z: jax.Array) -> NoReturn: ...
+
+
+class Goal(NamedTuple):
+    """One linear solve: K x = rhs, until the norm of `weights * (rhs - K x)` is at most `target`."""
+
+    rhs: jax.Array
+    weights: jax.Array
+    target: float
+    scale: jax.Array  # a positive stiffness for each DoF
+    descend: bool  # x must lower the energy, even where K is indefinite
+
+
+class LinearResult(NamedTuple):
+    step: jax.Array
+    iterations: int
+    converged: bool
+    indefinite: bool  # the step descends, but does not solve the system
+    method: str
+
+
+class LinearSolver(Protocol):
+    def __call__(self, space: Space, tangent: Any, goal: Goal) -> LinearResult: ...
+
+
+class SingularTangent(Exception):
+    """The tangent has a null vector. `place` is the DoF at which that vector is largest."""
+
+    def __init__(self, place: int) -> None:
+        self.place = place
+
+
+class Iteration(NamedTuple):
+    """One line of a solve's history. Line 0 is the starting state."""
+
+    iteration: int
+    energy: float
+    residual: float  # relative to the load; a solve has converged when it is at most rtol
+    step_length: float
+    linear_iterations: int
+    method: str
+
+    def __str__(self) -> str:
+        line = f"newton {self.iteration:3d}  energy {self.energy: .9e}  residual {self.residual:.2e}"
+        return f"{line}  step {self.step_length:<6.3g}  {self.method} {self.linear_iterations}" if self.method else line
+
+
+class Outcome(NamedTuple):
+    """Where Newton's method stopped. `failure` says why, if it did not converge."""
+
+    z: jax.Array
+    energy: jax.Array
+    gradient: jax.Array
+    history: Sequence[Iteration]
+    failure: str | None

@@ -1,0 +1,93 @@
+"""Backtracking along a Newton step."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distfem.solvers._interface import System
+
+_SHORTEST = 1e-12
+
+
+class Trial(NamedTuple):
+    """A state on the line, and how good it is."""
+
+    length: float
+    z: jax.Array
+    energy: jax.Array
+    gradient: jax.Array
+    error: float  # the weighted norm of the residual
+    slope: float  # of the energy along the step
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(float(self.energy) + self.error + self.slope)
+
+
+@jax.jit
+def _move(z: jax.Array, lifted: jax.Array, step: jax.Array, length: jax.Array) -> jax.Array:
+    # Written from the far end, so that a full step meets the prescribed values exactly.
+    return lifted + (1 - length) * (z - lifted) + length * step
+
+
+@jax.jit
+def _measure(gradient: jax.Array, weights: jax.Array, step: jax.Array) -> jax.Array:
+    return jnp.stack([jnp.sqrt(jnp.square(weights * gradient).sum()), (gradient * step).sum()])
+
+
+def rate(length: float, z: jax.Array, energy: jax.Array, gradient: jax.Array, *line: jax.Array) -> Trial:
+    """The trial at a state that has been evaluated. `line` is the weights and the step."""
+    return Trial(length, z, energy, gradient, *np.asarray(_measure(gradient, *line)).tolist())
+
+
+class Line:
+    """The states from `start` to `lifted + step`. The step is zero on the fixed DoFs, which `lifted` moves."""
+
+    def __init__(self, system: System, start: Trial, lifted: jax.Array, step: jax.Array, weights: jax.Array) -> None:
+        self._system, self._lifted, self._step, self._weights = system, lifted, step, weights
+        self.start = rate(0.0, start.z, start.energy, start.gradient, weights, step)
+
+    def at(self, length: float) -> Trial:
+        z = _move(self.start.z, self._lifted, self._step, length)
+        return rate(length, z, *self._system.evaluate(z), self._weights, self._step)
+
+    def furthest_valid(self, trial: Trial) -> Trial | None:
+        """While supports move the energy may rise, so any state with no inverted cell will do."""
+        if trial.finite:
+            return trial
+        while trial.length > _SHORTEST:
+            trial = self.at(trial.length / 2)
+            if trial.finite:
+                # A nearly flat cell would leave the next step no room.
+                safer = self.at(trial.length / 2)
+                return safer if safer.finite else trial
+        return None
+
+    def search(self, trial: Trial, minimize: bool) -> Trial | None:
+        """The first state, from `trial` back, that lowers the energy (or else the residual) enough."""
+        while not (trial.finite and self._improves(trial, minimize)):
+            if trial.length < _SHORTEST:
+                return None
+            trial = self.at(trial.length * self._shrink(trial, minimize))
+        return trial
+
+    def _improves(self, trial: Trial, minimize: bool) -> bool:
+        start = self.start
+        if not minimize:
+            return trial.error < (1 - 1e-4 * trial.length) * start.error
+        rise = float(trial.energy) - float(start.energy)
+        if rise < min(1e-4 * trial.length * start.slope, 0):
+            return True
+        # Near the solution rounding hides the energy's fall, which the slopes still show.
+        level = start.slope + trial.slope < 0 or rise <= 1e-10 * abs(float(start.energy))
+        return level and trial.error < (1 - 0.1 * trial.length) * start.error
+
+    def _shrink(self, trial: Trial, minimize: bool) -> float:
+        if not (minimize and trial.finite):
+            return 0.5
+        fall = -self.start.slope * trial.length
+        excess = float(trial.energy) - float(self.start.energy) + fall
+        return min(max(fall / (2 * excess), 0.25), 0.5) if excess > 0 else 0.5

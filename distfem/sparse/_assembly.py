@@ -1,0 +1,88 @@
+"""The two ways from a linearization to its sparse matrix: seeds by color, and seeds within each cell."""
+
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+
+from distfem.model._basis import gather, scatter
+from distfem.model._layout import Layout
+from distfem.model._moduli import Moduli, StoredTangent
+from distfem.parallel._devices import SHARED, SPLIT, on_parts, split
+from distfem.sparse._blocks import BlockRows
+
+METHODS = ("coloring", "local")
+
+
+class Assembler:
+    """Keeps a problem's pattern and colors on the devices, from the first time that they are needed."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    @cached_property
+    def _columns(self) -> jax.Array:
+        return split(self._layout.devices, self._layout.decomposition.columns)
+
+    @cached_property
+    def _colors(self) -> jax.Array:
+        return self._layout.with_ghosts(self._layout.decomposition.colors)
+
+    def assemble(self, tangent: StoredTangent, node_ids: jax.Array, method: str) -> BlockRows:
+        devices = self._layout.devices
+        if method == "coloring":
+            return _by_coloring(devices, tangent, self._columns, self._colors, self._layout.decomposition.n_colors)
+        return _by_local_seeds(devices, tangent, self._columns, node_ids)
+
+
+def _of_columns(values: jax.Array, columns: jax.Array) -> jax.Array:
+    """A value of each column's node, and -1 where the place is unused."""
+    return jnp.where(columns >= 0, values[columns], -1)
+
+
+@on_parts((SPLIT, SPLIT, SPLIT, SHARED), SPLIT)
+def _by_coloring(tangent: StoredTangent, columns: jax.Array, colors: jax.Array, n_colors: jax.Array) -> BlockRows:
+    """One sweep for each color gives the products with that color's seeds, for all components together.
+
+    Colors hold across parts, so each part seeds its ghosts itself and only the products travel.
+    """
+    size, (n_rows, width) = tangent.n_columns, columns.shape
+    column_colors = _of_columns(colors, columns)
+
+    def sweep(color: jax.Array, blocks: jax.Array) -> jax.Array:
+        seed = (colors == color).astype(float)
+
+        def add(products: jax.Array, batch: Moduli) -> jax.Array:
+            orders = sorted({order for each in batch.orders.values() for order in each})
+            samples = batch.basis.sample(gather(seed, batch.nodes), orders)
+            forces = {
+                row * size + column: force
+                for column in batch.orders
+                for row, force in batch.forces({column: samples}).items()
+            }
+            return scatter(products, batch.nodes, forces)
+
+        products = tangent.sum_over_cells((size * size,), add)
+        # At most one column of a row has this color: the product is that block.
+        match = column_colors == color
+        places = jnp.where(match.any(axis=1), match.argmax(axis=1), width)
+        return blocks.at[jnp.arange(n_rows), places].set(products, mode="drop", unique_indices=True)
+
+    blocks = jax.lax.fori_loop(0, n_colors, sweep, jnp.zeros((n_rows, width, size * size)))
+    return BlockRows.of(tangent.halo, columns, blocks.reshape(n_rows, width, size, size))
+
+
+@on_parts((SPLIT, SPLIT, SPLIT), SPLIT)
+def _by_local_seeds(tangent: StoredTangent, columns: jax.Array, node_ids: jax.Array) -> BlockRows:
+    """Cell matrices are added into rows. A ghost's row is built in its owner's order, and then sent there."""
+    size, (n_rows, width) = tangent.n_columns, columns.shape
+    row_patterns = tangent.halo.fill(_of_columns(node_ids, columns))
+
+    def add(blocks: jax.Array, batch: Moduli) -> jax.Array:
+        match = gather(row_patterns, batch.nodes)[:, None] == gather(node_ids, batch.nodes)[None, :, :, None]
+        places = (match * jnp.arange(width, dtype=jnp.uint32)).sum(axis=-1, dtype=jnp.uint32)
+        targets = batch.nodes[:, None] * width + places
+        return scatter(blocks.reshape(-1, size * size), targets, batch.cell_blocks(size, False)).reshape(blocks.shape)
+
+    blocks = tangent.sum_over_cells((width, size * size), add)
+    return BlockRows.of(tangent.halo, columns, blocks.reshape(n_rows, width, size, size))

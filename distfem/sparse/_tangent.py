@@ -1,0 +1,78 @@
+"""A tangent at one state as the host holds it: matrix-free or assembled, with fixed DoFs left out."""
+
+from functools import cached_property
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from distfem.model._layout import Layout
+from distfem.parallel._devices import SPLIT, on_parts, to_host
+from distfem.sparse._blocks import BlockRows
+
+
+class LocalOperator(Protocol):
+    """A pytree whose methods run inside a program, on a part's share of a vector."""
+
+    def apply(self, v: jax.Array) -> jax.Array: ...
+
+    def diagonal_blocks(self) -> jax.Array: ...
+
+
+@on_parts((SPLIT, SPLIT, SPLIT, SPLIT), SPLIT)
+def _product(operator: LocalOperator, rows: jax.Array, columns: jax.Array, v: jax.Array) -> jax.Array:
+    return jnp.where(rows, operator.apply(jnp.where(columns, v, 0)), 0)
+
+
+@on_parts((SPLIT,), SPLIT)
+def _diagonal_blocks(operator: LocalOperator) -> jax.Array:
+    return operator.diagonal_blocks()
+
+
+class Tangent:
+    """The operator `v -> K v` on DoF vectors, as `K(v)` or `K @ v`. Rows and columns of fixed DoFs are zero."""
+
+    def __init__(self, operator: LocalOperator, free: jax.Array, layout: Layout) -> None:
+        self._operator, self._free, self._layout = operator, free, layout
+
+    def __matmul__(self, v: jax.Array) -> jax.Array:
+        return self._from_columns(self._free, self._layout.checked(v))
+
+    __call__ = __matmul__
+
+    def _from_columns(self, columns: jax.Array, v: jax.Array) -> jax.Array:
+        """The free rows of the product with the chosen entries of `v`, which may be fixed ones."""
+        return _product(self._layout.devices, self._operator, self._free, columns, v)
+
+    @cached_property
+    def _blocks(self) -> jax.Array:
+        return _diagonal_blocks(self._layout.devices, self._operator)
+
+
+class SparseTangent(Tangent):
+    """A tangent whose entries are stored, each row on the device that owns it."""
+
+    _operator: BlockRows
+
+    def to_scipy(self) -> Any:
+        """The whole matrix as CSR, in the mesh's order: node by node, and within a node field by field."""
+        layout, size = self._layout, self._layout.n_columns
+        columns = to_host(self._operator.columns)[layout.rows]
+        values = to_host(self._operator.values).reshape(-1, size, columns.shape[1], size).swapaxes(1, 2)
+        node_ids = np.stack([part.node_ids for part in layout.decomposition.parts])
+        rows, places = np.nonzero(columns >= 0)
+        neighbours = node_ids[layout.decomposition.owner[rows], columns[rows, places]]
+        free = to_host(self._free).reshape(-1, size)[layout.rows]
+        blocks = values[layout.rows[rows], places] * (free[rows, :, None] & free[neighbours, None, :])
+        starts = np.searchsorted(rows, np.arange(len(columns) + 1))
+        matrix = scipy.sparse.bsr_matrix((blocks, neighbours, starts), shape=(len(columns) * size,) * 2).tocsr()
+        matrix.sort_indices()
+        return matrix
+
+    @property
+    def _scipy_order(self) -> np.ndarray:
+        """For each row of `to_scipy`, its place in a DoF vector."""
+        size = self._layout.n_columns
+        return (self._layout.rows[:, None] * size + np.arange(size)).ravel()
