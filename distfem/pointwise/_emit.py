@@ -1,5 +1,6 @@
 """From a graph to JAX operations on arrays over the batch."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +12,10 @@ from jax import lax
 
 from distfem.pointwise._graph import Graph, Node, Shape
 from distfem.pointwise._jaxprs import bind
+from distfem.pointwise._loop import loop
+
+# Fewer operations than this are left for XLA to fuse with their neighbours.
+_FEWEST_IN_A_LOOP = 12
 
 # These broadcast scalars and axes of length one themselves.
 _ARITHMETIC: dict[str, Callable[..., Any]] = {"add": lax.add, "sub": lax.sub, "mul": lax.mul, "div": lax.div}
@@ -24,12 +29,69 @@ class _Whole(NamedTuple):
 
 
 def emit(graph: Graph, outputs: Sequence[int], batch_rank: int) -> dict[int, Any]:
-    """The value of each needed node. That of an entry is a scalar or has `batch_rank` axes."""
+    """The value of each output, among others. That of an entry is a scalar or has `batch_rank` axes."""
+    live = graph.live(outputs)
+    users = defaultdict(set, {number: {-1} for number in outputs})
+    for number in live:
+        for operand in graph.nodes[number].operands:
+            users[operand].add(number)
+
     values: dict[int, Any] = {}
-    for number in graph.live(outputs):
+    for stage in _stages(graph, live):
+        _evaluate(graph, [number for number in stage if not graph.nodes[number].is_elementwise], values, batch_rank)
+        for group in _by_shape(graph, [number for number in stage if graph.nodes[number].is_elementwise], values):
+            members = set(group)
+            if len(group) < _FEWEST_IN_A_LOOP:
+                _evaluate(graph, group, values, batch_rank)
+            else:
+                values.update(_in_one_loop(graph, group, [x for x in group if users[x] - members], values))
+    return values
+
+
+def _stages(graph: Graph, live: list[int]) -> list[list[int]]:
+    """Within a stage, no whole array waits for scalar arithmetic, which can therefore be done last, all at once."""
+    depths: dict[int, int] = {}
+    stages = defaultdict(list)
+    for number in live:
+        node = graph.nodes[number]
+        waits = (depths[x] + (graph.nodes[x].is_elementwise and not node.is_elementwise) for x in node.operands)
+        depths[number] = max(waits, default=0)
+        stages[depths[number]].append(number)
+    return [stages[depth] for depth in sorted(stages)]
+
+
+def _by_shape(graph: Graph, numbers: list[int], values: dict[int, Any]) -> list[list[int]]:
+    """Elementwise nodes grouped by the batch axes along which they vary, those with fewest first."""
+    axes: dict[int, frozenset[int]] = {}
+    groups = defaultdict(list)
+    for number in numbers:
+        operands = graph.nodes[number].operands
+        for x in operands:
+            if x not in axes:
+                axes[x] = frozenset(axis for axis, n in enumerate(np.shape(values[x])) if n != 1)
+        axes[number] = frozenset().union(*(axes[x] for x in operands))
+        groups[axes[number]].append(number)
+    return [groups[key] for key in sorted(groups, key=len)]
+
+
+def _in_one_loop(graph: Graph, group: list[int], results: list[int], values: dict[int, Any]) -> dict[int, Any]:
+    operands = sorted({x for number in group for x in graph.nodes[number].operands}.difference(group))
+    constants = {x: values[x] for x in operands if graph.value(x) is not None}
+    inputs = [x for x in operands if x not in constants]
+
+    def body(*scalars: Any) -> list[Any]:
+        local = constants | dict(zip(inputs, scalars, strict=True))
+        _evaluate(graph, group, local, 0)
+        return [local[x] for x in results]
+
+    arrays = loop(body, _broadcast([values[x] for x in inputs])) if inputs else body()
+    return dict(zip(results, arrays, strict=True))
+
+
+def _evaluate(graph: Graph, numbers: list[int], values: dict[int, Any], batch_rank: int) -> None:
+    for number in numbers:
         node = graph.nodes[number]
         values[number] = _value(node, [values[x] for x in node.operands], batch_rank)
-    return values
 
 
 def _value(node: Node, operands: list[Any], batch_rank: int) -> Any:
@@ -53,10 +115,6 @@ def _value(node: Node, operands: list[Any], batch_rank: int) -> Any:
             return _entry(operands[0], node.detail)
         case "convert_element_type":
             return lax.convert_element_type(operands[0], node.dtype)
-        case "reduce_max":
-            return jnp.stack(_broadcast(operands)).max(axis=0)
-        case "reduce_min":
-            return jnp.stack(_broadcast(operands)).min(axis=0)
     primitive, params = node.detail
     return primitive.bind(*_broadcast(operands), **params)
 

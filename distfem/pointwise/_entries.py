@@ -30,7 +30,7 @@ def at_points(fn: Callable[[Any, Any], Any], varying: Any, shared: Any) -> Any:
     leaves = [_as_entries(leaf) for leaf in leaves]
     points = [jax.ShapeDtypeStruct(leaf.shape, _dtype(leaf)) for leaf in leaves]
     batch = np.broadcast_shapes(*{np.shape(entry) for leaf in leaves for entry in leaf.flat})
-    jaxpr, results = jax.make_jaxpr(fn, return_shape=True)(structure.unflatten(points), shared)
+    jaxpr, results = jax.make_jaxpr(fn, return_shape=True)(jax.tree.unflatten(structure, points), shared)
 
     graph = Graph()
     interpreter = Interpreter(graph)
@@ -43,9 +43,8 @@ def at_points(fn: Callable[[Any, Any], Any], varying: Any, shared: Any) -> Any:
     values = emit(graph, wanted, len(batch))
     for node in set(wanted):
         values[node] = jnp.asarray(values[node]) if graph.value(node) is None else values[node].item()
-    return jax.tree.structure(results).unflatten(
-        _objects([values[node] for node in nodes.ravel().tolist()], nodes.shape) for nodes in outputs
-    )
+    entries = [_objects([values[node] for node in nodes.ravel().tolist()], nodes.shape) for nodes in outputs]
+    return jax.tree.unflatten(jax.tree.structure(results), entries)
 
 
 def split(array: Any, n_batch_axes: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Primitive, primitives
 
-from distfem.pointwise._elementwise import COMMUTATIVE, fold
+from distfem.pointwise._elementwise import COMMUTATIVE, ELEMENTWISE, fold
 
 Shape = tuple[int, ...]
 
@@ -30,6 +30,10 @@ class Node:
     operands: tuple[int, ...]
     dtype: Any
     detail: Any
+
+    @property
+    def is_elementwise(self) -> bool:
+        return self.kind in ELEMENTWISE
 
 
 class Graph:

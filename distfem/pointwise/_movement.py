@@ -86,11 +86,5 @@ def scattered_places(
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     widths = (update_shape[axis] for axis in numbers.update_window_dims)
     sizes = tuple(1 if axis in dropped else next(widths) for axis in range(len(shape)))
-    gather = lax.GatherDimensionNumbers(
-        numbers.update_window_dims,
-        numbers.inserted_window_dims,
-        numbers.scatter_dims_to_operand_dims,
-        numbers.operand_batching_dims,
-        numbers.scatter_indices_batching_dims,
-    )
-    return gathered_places(shape, indices, gather, sizes, update_shape)
+    # The two kinds of dimension numbers have corresponding fields in the same order.
+    return gathered_places(shape, indices, lax.GatherDimensionNumbers(*map(tuple, numbers)), sizes, update_shape)

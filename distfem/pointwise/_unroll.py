@@ -23,6 +23,8 @@ _COMBINERS = {
     "sub": primitives.sub_p,
     "prod": primitives.mul_p,
     "mul": primitives.mul_p,
+    "max": primitives.max_p,
+    "min": primitives.min_p,
     "and": primitives.and_p,
     "or": primitives.or_p,
 }
@@ -97,27 +99,13 @@ def _dot(graph: Graph, eqn: JaxprEqn, left: np.ndarray, right: np.ndarray) -> np
     return np.array(sums).reshape(_result(eqn).shape)
 
 
-def _reduced_rows(eqn: JaxprEqn, x: np.ndarray) -> list[list[int]]:
-    axes = tuple(eqn.params["axes"])
-    return np.moveaxis(x, axes, range(-len(axes), 0)).reshape(_result(eqn).size, -1).tolist()
-
-
-def _reduce(graph: Graph, eqn: JaxprEqn, x: np.ndarray) -> np.ndarray:
-    combine = _combiner(graph, eqn, eqn.primitive.name.removeprefix("reduce_"))
-    return np.array([reduce(combine, row) for row in _reduced_rows(eqn, x)]).reshape(_result(eqn).shape)
-
-
-def _extremum(graph: Graph, eqn: JaxprEqn, x: np.ndarray) -> np.ndarray:
-    primitive = primitives.max_p if eqn.primitive.name == "reduce_max" else primitives.min_p
-    dtype = _result(eqn).dtype
-
-    def extremum(row: list[int]) -> int:
-        # One node for the row: pairwise maxima would not share the derivative evenly among ties.
-        if dtype.kind == "f" and len(row) > 2 and known_values(graph, np.array(row)) is None:
-            return graph.node(eqn.primitive.name, tuple(row), dtype, (primitive, {}), None)
-        return reduce(partial(graph.apply, primitive, {}, dtype), row)
-
-    return np.array([extremum(row) for row in _reduced_rows(eqn, x)]).reshape(_result(eqn).shape)
+def _reduce(graph: Graph, eqn: JaxprEqn, x: np.ndarray) -> np.ndarray | None:
+    how, axes, result = eqn.primitive.name.removeprefix("reduce_"), tuple(eqn.params["axes"]), _result(eqn)
+    rows = np.moveaxis(x, axes, range(-len(axes), 0)).reshape(result.size, -1)
+    # Pairwise maxima would not share the derivative evenly among three or more ties.
+    if how in ("max", "min") and result.dtype.kind == "f" and rows.shape[1] > 2 and known_values(graph, x) is None:
+        return None
+    return np.array([reduce(_combiner(graph, eqn, how), row) for row in rows.tolist()]).reshape(result.shape)
 
 
 def _cumulate(graph: Graph, eqn: JaxprEqn, x: np.ndarray) -> np.ndarray:
@@ -171,8 +159,7 @@ def _scatter(graph: Graph, eqn: JaxprEqn, x: np.ndarray, indices: np.ndarray, up
 RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(MOVES, _move),
     **dict.fromkeys(ELEMENTWISE, _elementwise),
-    **dict.fromkeys(["reduce_sum", "reduce_prod", "reduce_and", "reduce_or"], _reduce),
-    **dict.fromkeys(["reduce_max", "reduce_min"], _extremum),
+    **dict.fromkeys(["reduce_sum", "reduce_prod", "reduce_and", "reduce_or", "reduce_max", "reduce_min"], _reduce),
     **dict.fromkeys(["cumsum", "cumprod"], _cumulate),
     **dict.fromkeys(["scatter", "scatter-add", "scatter_add", "scatter-sub", "scatter-mul", "scatter_mul"], _scatter),
     "iota": _iota,

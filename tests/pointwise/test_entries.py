@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 from distfem.pointwise._entries import at_points, join, split
+from distfem.pointwise._jaxprs import nested_equations
 from distfem.pointwise._linalg import closed_forms
 
 BATCH = (2, 4)
@@ -34,8 +35,7 @@ def by_vmap(fn, h, x, p):
 
 def run(fn, *args):
     """Unoptimized, since compiling is nearly all of the time."""
-    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "fusion"}
-    return jax.jit(fn, compiler_options=options)(*args)
+    return jax.jit(fn, compiler_options={"xla_backend_optimization_level": 0})(*args)
 
 
 def assert_same(through):
@@ -46,7 +46,8 @@ def assert_same(through):
 
 
 def primitives(fn):
-    return [eqn.primitive.name for eqn in jax.make_jaxpr(lambda *args: by_entries(fn, *args))(H, X, P).eqns]
+    jaxpr = jax.make_jaxpr(lambda *args: by_entries(fn, *args))(H, X, P)
+    return [inner.primitive.name for eqn in jaxpr.eqns for inner in nested_equations(eqn)]
 
 
 def neo_hookean(h, x, p):
@@ -162,8 +163,15 @@ def test_data_movement():
             jnp.einsum("bi,bj->jbi", h, h),
             x[jnp.argmax(h[0])] + jnp.sort(x),
             ((jnp.arange(5) - 2) // 2, (jnp.arange(5) - 2) % 3, (h > 0).any(0), (h > 0).sum()),
-            (h.astype(jnp.float32) * 2, x[:0], jnp.abs(jnp.exp(1j * x) + 1)),
+            x[:0],
         )
+
+    assert_same(lambda batched, *args: batched(fn, *args))
+
+
+def test_mixed_precision_and_complex_numbers():
+    def fn(h, x, p):
+        return (h * h).astype(jnp.float32) * 2, jnp.abs(jnp.exp(1j * x) + 1)
 
     assert_same(lambda batched, *args: batched(fn, *args))
 
