@@ -22,7 +22,7 @@ def write_solution(solution: Solution, path: Any, derived: Mapping[str, Any]) ->
         raise ModelError("A solution cannot be written inside jax.grad. Solve again outside it, and write that.")
     mesh = solution._layout.mesh
     point_data = {field.name: np.asarray(values) for field, values in solution._fields.items()}
-    cell_data = {}
+    cell_data: dict[str, np.ndarray] = {}
     for name, quantity in derived.items():
         if name in point_data:
             raise ModelError(f"The derived quantity {name!r} has the name of a field. Choose another.")
@@ -44,9 +44,11 @@ def _cell_means(solution: Solution, quantity: Any) -> np.ndarray:
         degree = 2 * max((block.cell.order for block in region._blocks), default=1)
         integral = solution._integral(function, region, degree)
         if region.kind != "cells" or (integral.cell_ids < 0).any():
-            raise ModelError(f"Derived quantities are written on cells, and {region!r} is not made of the mesh's cells.")
+            raise ModelError(
+                f"Derived quantities are written on cells, and {region!r} is not made of the mesh's cells."
+            )
         values = integral.by_cell(solution._fields, solution._params)
-        volumes = solution._integral(lambda q: 1.0, region, degree).by_cell(solution._fields, solution._params)
+        volumes = solution._integral(lambda q, p: 1.0, region, degree).by_cell(solution._fields, solution._params)
         means = np.zeros((mesh.n_cells, *values.shape[1:])) if means is None else means
         if means.shape[1:] != values.shape[1:]:
             raise ModelError("The functions of one derived quantity give different shapes. Give each its own name.")

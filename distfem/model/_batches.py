@@ -71,7 +71,7 @@ class Batches:
         if not self.some_part_empty:
             return jax.lax.scan(step, start, self)
         loop, shapes = jax.make_jaxpr(lambda: jax.lax.scan(step, start, self), return_shape=True)()
-        structure = jax.tree.structure(shapes)
+        structure: Any = jax.tree.structure(shapes)
         return jax.lax.cond(
             self.real[0, 0],
             lambda: structure.unflatten(jax.core.eval_jaxpr(loop.jaxpr, loop.consts)),
@@ -91,6 +91,7 @@ class Nodes:
     @classmethod
     def of(cls, mesh: Mesh, data: Iterable[Data], place: Callable[[np.ndarray], Any]) -> "Nodes":
         """`place` takes an array over the mesh's nodes to the devices."""
+        fixed: dict[Data, Any]
         fixed = {each: place(each._fixed) for each in data if isinstance(each, NodalData) and each._fixed is not None}
         return cls(place(np.arange(mesh.n_nodes, dtype=np.int32)), place(mesh.points), fixed)
 

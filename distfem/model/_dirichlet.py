@@ -121,7 +121,7 @@ class Lift:
         if not is_traced(checks):
             sizes, changes = np.asarray(checks).T
             fields = [each._field for each in self.constraints]
-            for index in np.flatnonzero(np.isinf(sizes)):
+            for index in np.flatnonzero(np.isinf(sizes)).tolist():
                 self._name_undefined(self.constraints[index], params)
             for constraint, change in zip(self.constraints, changes, strict=True):
                 if change > _AGREEMENT * sizes[[field is constraint._field for field in fields]].max():
@@ -142,7 +142,9 @@ class Lift:
     def _name_conflict(self, first: Dirichlet, params: Parameters) -> None:
         def table(constraint: Dirichlet) -> np.ndarray:
             values = np.full(self.fixed.shape, np.nan)
-            values[constraint._region.node_ids[:, None], self.columns(constraint)] = self._host_values(constraint, params)
+            values[constraint._region.node_ids[:, None], self.columns(constraint)] = self._host_values(
+                constraint, params
+            )
             return values
 
         mine = table(first)

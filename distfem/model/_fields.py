@@ -107,7 +107,7 @@ class NodalData(Data):
 class CellData(Data):
     """Known values on the cells, for `q.value`.
 
-    `values` is an array `(n_cells, ...)`, a function `p -> array`, or a mapping from regions (or their names) to values.
+    `values` is an array `(n_cells, ...)`, a function `p -> array`, or a mapping from regions or names to values.
     """
 
     def __init__(self, mesh: Mesh, values: Any) -> None:

@@ -82,7 +82,7 @@ class Kernel:
         # Offsets from the first node keep their digits in a mesh far from the origin.
         jacobian = _sample(self._geometry, corners - corners[:1], self._axes)
         x = _sample(self.basis, corners, [0])[:, 0] if self.reads.position else None
-        data = {}
+        data: dict[Any, Any] = {}
         for each in self.reads.data:
             if isinstance(each, CellData):
                 data[each] = split(jnp.moveaxis(batch.data[each], 0, -1)[..., None, None, :], 2)
@@ -158,7 +158,9 @@ class Kernel:
         """Add the Hessian times `v`, storing nothing."""
 
         def at_point(features: jax.Array, direction: jax.Array, known: _Known, params: Parameters) -> jax.Array:
-            return jax.jvp(lambda features: jax.grad(self._weighted)(features, known, params), [features], [direction])[1]
+            return jax.jvp(lambda features: jax.grad(self._weighted)(features, known, params), [features], [direction])[
+                1
+            ]
 
         def add(product: jax.Array, batch: Batches, forces: Any) -> tuple[jax.Array, None]:
             return scatter(product, batch.nodes, forces), None

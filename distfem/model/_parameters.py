@@ -29,7 +29,9 @@ class Parameters:
         others = tuple(None if index in arrays else leaf for index, (_, leaf) in enumerate(leaves))
         for other in others:
             # A plain object is compared by identity, so a later change to its attributes would go unseen.
-            if not (other is None or isinstance(other, str | bytes | bool) or inspect.isroutine(other) or _frozen(other)):
+            if not (
+                other is None or isinstance(other, str | bytes | bool) or inspect.isroutine(other) or _frozen(other)
+            ):
                 raise ModelError(
                     f"The parameters hold a {type(other).__name__}, which JAX cannot look into. Use dicts, lists, "
                     "named tuples or registered pytrees of numbers and arrays."

@@ -151,7 +151,9 @@ class _Recorder(Point):
         return jnp.zeros(dim)
 
 
-def inspect_quantity(quantity: Quantity, region: Region, params: Parameters, label: str) -> tuple[Reads, tuple[int, ...]]:
+def inspect_quantity(
+    quantity: Quantity, region: Region, params: Parameters, label: str
+) -> tuple[Reads, tuple[int, ...]]:
     """Trace a user's function of a point once, for what it reads and the shape of its result."""
     found = []
 

@@ -41,7 +41,9 @@ def choose_devices(devices: int | Sequence[Any] | None) -> DeviceMesh:
 def split(devices: DeviceMesh, piece: Callable[[int], np.ndarray]) -> jax.Array:
     """The split array whose part i is `piece(i)`. Only this process's parts are asked for."""
     pieces = {
-        device: piece(part) for part, device in enumerate(devices.devices) if device.process_index == jax.process_index()
+        device: piece(part)
+        for part, device in enumerate(devices.devices)
+        if device.process_index == jax.process_index()
     }
     shape = next(iter(pieces.values())).shape
     with jax.ensure_compile_time_eval():

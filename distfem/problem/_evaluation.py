@@ -53,7 +53,9 @@ class RegionIntegral:
     def _share(kernel: Kernel, layout: Layout) -> Batches:
         devices = layout.devices
         nodes, cell_ids = (np.array_split(each, devices.size) for each in (kernel.block.nodes, kernel.block.cell_ids))
-        return Batches.of(devices, nodes, cell_ids, kernel.reads.data, default_batch_size(devices, kernel.basis.n_points))
+        return Batches.of(
+            devices, nodes, cell_ids, kernel.reads.data, default_batch_size(devices, kernel.basis.n_points)
+        )
 
     def _integrate(self, batches: list[Batches], nodes: Nodes, fields: Mapping[Field, Any], params: Parameters) -> Any:
         u = jnp.concatenate([fields[field].reshape(len(nodes.ids), -1) for field in sorted(fields)], axis=1)
@@ -116,7 +118,7 @@ def _sample_block(
 
     @jax.jit
     def run(fields: Mapping[Field, Any], params: Parameters) -> jax.Array:
-        samples = {}
+        samples: dict[Any, jax.Array] = {}
         for source in reads.sources:
             values = jnp.asarray(source._evaluate(params.value) if isinstance(source, Data) else fields[source])  # type: ignore[index]
             if isinstance(source, CellData):

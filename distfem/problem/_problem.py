@@ -136,7 +136,9 @@ class Problem:
 
     def energy(self, z: jax.Array, p: Any = None) -> jax.Array:
         """The functional. Here and in its derivatives, the prescribed values replace the fixed entries of `z`."""
-        return self._at_state(z, p, lambda model, z, params: model.functional.energy(model.functional.arrays, z, params))
+        return self._at_state(
+            z, p, lambda model, z, params: model.functional.energy(model.functional.arrays, z, params)
+        )
 
     def residual(self, z: jax.Array, p: Any = None) -> jax.Array:
         """The gradient of `energy`."""

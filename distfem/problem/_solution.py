@@ -89,7 +89,9 @@ class Solution:
             raise ModelError(f"The points have shape {points.shape}, but must have (n, {dim}) or ({dim},).")
         source = self._layout.field(field) if isinstance(field, str) else field
         quantity = (lambda q, p: q.value(source)) if isinstance(source, Source) else source
-        values = sample(quantity, self._region(region), points.reshape(-1, dim), self._layout, self._fields, self._params)
+        values = sample(
+            quantity, self._region(region), points.reshape(-1, dim), self._layout, self._fields, self._params
+        )
         return values.reshape(points.shape[:-1] + values.shape[1:])
 
     def write(self, path: str | os.PathLike[str], derived: Mapping[str, Any] | None = None, **more: Any) -> None:
@@ -101,4 +103,6 @@ class Solution:
 
     def __repr__(self) -> str:
         names = ", ".join(field.name for field in self._layout.fields)
-        return f"<Solution for {names}: energy {self.history[-1].energy:.9g}, {self.newton_iterations} Newton iterations>"
+        return (
+            f"<Solution for {names}: energy {self.history[-1].energy:.9g}, {self.newton_iterations} Newton iterations>"
+        )

@@ -58,4 +58,6 @@ def choose(
         max_linear_iterations = min(max(10 * model.n_free, 1000), 50_000)
     check_count("max_linear_iterations", max_linear_iterations, 1)
     krylov = _krylov.Krylov(solver, preconditioner, max_linear_iterations)
-    return Strategy(tangent, krylov, f"{tangent} tangent, {'Krylov' if solver == 'auto' else solver} with {preconditioner}")
+    return Strategy(
+        tangent, krylov, f"{tangent} tangent, {'Krylov' if solver == 'auto' else solver} with {preconditioner}"
+    )

@@ -32,7 +32,7 @@ def cg(
 
     def measure(residual: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         smoothed = precondition(residual)
-        rho, squares = total(jnp.stack([(residual * smoothed).sum(), jnp.square(weights * residual).sum()]))
+        rho, squares = total(jnp.stack([residual @ smoothed, (weights * residual) @ (weights * residual)]))
         return smoothed, rho, jnp.sqrt(squares)
 
     def unfinished(state: _State) -> jax.Array:
@@ -40,7 +40,7 @@ def cg(
 
     def iterate(state: _State) -> _State:
         product = apply(state.direction)
-        curvature = total((state.direction * product).sum())
+        curvature = total(state.direction @ product)
         # Without curvature there is no natural length. The line search mends that of the first direction.
         length = jnp.where(curvature != 0, state.rho / jnp.abs(curvature), state.report.iterations == 0)
         residual = state.residual - length * product

@@ -7,7 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from distfem.parallel._devices import from_host, to_host
-from distfem.solvers._interface import Goal, LinearResult, SingularTangent, Space
+from distfem.solvers._interface import Goal, LinearResult, Space
 
 # Added to the scaled diagonal in turn, until the step descends.
 _SHIFTS = (0.0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 1e3)
@@ -24,16 +24,17 @@ def direct(space: Space, tangent: Any, goal: Goal) -> LinearResult:
     rhs = unit * to_host(goal.rhs)[places]
     identity = scipy.sparse.identity(len(rhs), format="csc")
 
+    loose = None
     for attempts, shift in enumerate(_SHIFTS, 1):  # noqa: B007
         x = _solve(matrix + shift * identity if shift else matrix, rhs, goal.descend)
-        if x is None and not goal.descend:
+        if x is None and not shift:
             null = _solve(matrix + 1e-10 * identity, np.cos(np.arange(len(rhs))), False)
-            raise SingularTangent(int(places[0 if null is None else np.abs(null).argmax()]))
+            loose = int(places[0 if null is None else np.abs(null).argmax()])
         if x is not None and (not goal.descend or x @ rhs > 0):
             break
     step = np.zeros(space.free.shape)
     step[places] = unit * (rhs if x is None else x)
-    return LinearResult(from_host(space.devices, step), attempts, not shift, bool(shift), "direct")
+    return LinearResult(from_host(space.devices, step), attempts, not shift, bool(shift), "direct", loose)
 
 
 def _solve(matrix: Any, rhs: np.ndarray, expect_definite: bool) -> np.ndarray | None:

@@ -14,12 +14,19 @@ import numpy as np
 from distfem.solvers._interface import Linearization, Space
 
 _EPS = np.finfo(float).eps
+# The share of the load that may be put down to rounding. A state that has run away rounds more, and solves nothing.
+_MOST_ROUNDING = 1e-4
+
+
+def _column_sums(tables: list[jax.Array]) -> jax.Array:
+    # One product compiles several times faster than a reduction for each table.
+    return (jnp.ones(len(tables[0])) @ jnp.concatenate(tables, axis=1, dtype=float)).reshape(len(tables), -1)
 
 
 @partial(jax.jit, static_argnums=0)
 def _squares(size: int, v: jax.Array, free: jax.Array, scale: jax.Array) -> jax.Array:
     v = jnp.where(free, v, 0)
-    return jnp.stack([jnp.square(each).reshape(-1, size).sum(axis=0) for each in (v, v / scale)])
+    return _column_sums([jnp.square(each).reshape(-1, size) for each in (v, v / scale)])
 
 
 @jax.jit
@@ -27,8 +34,7 @@ def _diagonal(blocks: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.Array]
     """The sizes of the diagonal, and by column: free DoFs, nonzero entries, positive entries, summed sizes."""
     free = free.reshape(blocks.shape[:2])
     diagonal = jnp.where(free, jnp.stack([blocks[:, i, i] for i in range(blocks.shape[1])], axis=1), 0)
-    sums = [each.sum(axis=0, dtype=float) for each in (free, diagonal != 0, diagonal > 0, jnp.abs(diagonal))]
-    return jnp.abs(diagonal).ravel(), jnp.stack(sums)
+    return jnp.abs(diagonal).ravel(), _column_sums([free, diagonal != 0, diagonal > 0, jnp.abs(diagonal)])
 
 
 @jax.jit
@@ -81,29 +87,36 @@ class Gauge:
     def norms(self, v: jax.Array) -> np.ndarray:
         return np.sqrt(self._by_field(_squares(len(self._fields), v, self._space.free, self.scale)))
 
-    def magnitudes(self, z: jax.Array, offsets: np.ndarray | None = None) -> np.ndarray:
+    def _magnitudes(self, z: jax.Array, offsets: np.ndarray | None = None) -> np.ndarray:
         """The size of the terms that cancel in the residual at `z`: about that of |K| |z|."""
         offsets = np.zeros(len(self._fields)) if offsets is None else offsets
         return self.norms(self._force_of(_probe(z, self._space.signs, offsets)))
 
-    def noise(self, z: jax.Array, forces: jax.Array | None = None) -> np.ndarray:
+    def _drives(self, z: jax.Array, first: jax.Array) -> np.ndarray:
+        """What acts on a field besides its load: its first residual, and single components of the fields."""
+        drives = self.norms(first)
+        if drives.shape[1] == 1:
+            return drives
+        return np.maximum(drives, self.norms(self._force_of(_by_column(z, np.cos(1.0 + np.arange(len(self._fields)))))))
+
+    def noise(self, z: jax.Array, load: jax.Array, first: jax.Array, forces: jax.Array | None) -> np.ndarray:
         """What rounding may leave of a residual. Forming I + grad(u) rounds as if u were as large as a cell."""
-        return 20 * _EPS * (self.magnitudes(z, self._space.lengths) + (0 if forces is None else self.norms(forces)))
+        ceiling = _MOST_ROUNDING * np.fmax(self.norms(load), self._drives(z, first))
+        at_rest = self._magnitudes(self._space.zeros, self._space.lengths) + (
+            0 if forces is None else self.norms(forces)
+        )
+        return np.minimum(20 * _EPS * self._magnitudes(z), ceiling) + 20 * _EPS * at_rest
 
     def tolerances(self, z: jax.Array, load: jax.Array, first: jax.Array, rtol: float) -> np.ndarray:
         """`rtol` times the `load`, which is the residual of a start from rest, but not below rounding.
 
-        So the accuracy does not depend on the starting state. A field with no load of its own is measured against its
-        `first` residual, and against the forces that single components put on it.
+        So the accuracy does not depend on the starting state, except for a field with no load of its own.
         """
-        loads, magnitudes = self.norms(load), self.magnitudes(z)
+        loads, magnitudes, drives = self.norms(load), self._magnitudes(z), self._drives(z, first)
         loaded = np.isfinite(loads) & (loads > 0)
-        unloaded = self.norms(first)
-        if len(loads[0]) > 1:
-            unbalanced = _by_column(z, np.cos(1.0 + np.arange(len(self._fields))))
-            unloaded = np.maximum(unloaded, self.norms(self._force_of(unbalanced)))
-        reference = np.where(loaded, np.where(magnitudes > 0, np.fmin(loads, magnitudes), loads), unloaded)
-        tolerances = np.maximum(rtol * reference, 4 * _EPS * magnitudes)
+        reference = np.where(loaded, np.where(magnitudes > 0, np.fmin(loads, magnitudes), loads), drives)
+        rounding = np.minimum(4 * _EPS * magnitudes, _MOST_ROUNDING * np.maximum(reference, drives))
+        tolerances = np.maximum(rtol * reference, rounding)
         # A field on which nothing acts yet borrows the others' tolerance, converted through the stiffnesses.
         per_energy = np.stack([self._stiffness**0.5, self._stiffness**-0.5])
         borrowed = per_energy * (tolerances / per_energy).max(axis=1, keepdims=True)

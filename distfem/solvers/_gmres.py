@@ -12,10 +12,10 @@ _RESTART = 80
 
 
 class _Cycle(NamedTuple):
-    count: jax.Array
-    basis: jax.Array  # (restart + 1, DoFs), zero beyond `count`
+    size: jax.Array
+    basis: jax.Array  # (restart + 1, DoFs), zero beyond `size`
     rotation: jax.Array  # the product of the Givens rotations so far
-    triangle: jax.Array  # the rotated Hessenberg matrix, the identity beyond `count`
+    triangle: jax.Array  # the rotated Hessenberg matrix, the identity beyond `size`
 
 
 def gmres(
@@ -25,10 +25,10 @@ def gmres(
     unweights = jnp.where(weights > 0, 1 / weights, 0)
 
     def norm(v: jax.Array) -> jax.Array:
-        return jnp.sqrt(total((v * v).sum()))
+        return jnp.sqrt(total(v @ v))
 
     def extend(cycle: _Cycle) -> _Cycle:
-        j = cycle.count
+        j = cycle.size
         vector = weights * apply(precondition(unweights * cycle.basis[j]))
         column = jnp.zeros(_RESTART + 1)
         for _ in range(2):  # Classical Gram-Schmidt twice is stable, with one reduction a pass.
@@ -50,17 +50,17 @@ def gmres(
         x, residual, report = state
 
         def unfinished(cycle: _Cycle) -> jax.Array:
-            estimate = report.error * jnp.abs(cycle.rotation[cycle.count, 0])
-            return (estimate > target) & (cycle.count < jnp.minimum(_RESTART, limit - report.iterations))
+            estimate = report.error * jnp.abs(cycle.rotation[cycle.size, 0])
+            return (estimate > target) & (cycle.size < jnp.minimum(_RESTART, limit - report.iterations))
 
         basis = jnp.zeros((_RESTART + 1, len(rhs))).at[0].set(residual / report.error)
         start = _Cycle(jnp.zeros((), int), basis, jnp.eye(_RESTART + 1), jnp.eye(_RESTART))
         cycle = jax.lax.while_loop(unfinished, extend, start)
-        projected = jnp.where(jnp.arange(_RESTART) < cycle.count, report.error * cycle.rotation[:-1, 0], 0)
+        projected = jnp.where(jnp.arange(_RESTART) < cycle.size, report.error * cycle.rotation[:-1, 0], 0)
         coefficients = jax.scipy.linalg.solve_triangular(cycle.triangle, projected)
         x = x + precondition(unweights * (jnp.append(coefficients, 0) @ cycle.basis))
         residual = weights * (rhs - apply(x))
-        return x, residual, Report(report.iterations + cycle.count, norm(residual), report.indefinite)
+        return x, residual, Report(report.iterations + cycle.size, norm(residual), report.indefinite)
 
     report = Report(jnp.zeros((), int), norm(weights * rhs), jnp.zeros((), bool))
     x, _, report = jax.lax.while_loop(

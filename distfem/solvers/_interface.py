@@ -68,6 +68,7 @@ class LinearResult(NamedTuple):
     converged: bool
     indefinite: bool  # the step descends, but does not solve the system
     method: str
+    loose: int | None = None  # if the tangent is singular, the DoF at which a null vector is largest
 
 
 class LinearSolver(Protocol):

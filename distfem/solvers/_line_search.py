@@ -9,7 +9,7 @@ import numpy as np
 
 from distfem.solvers._interface import System
 
-_SHORTEST = 1e-12
+_MOST_TRIALS = 45
 
 
 class Trial(NamedTuple):
@@ -35,7 +35,7 @@ def _move(z: jax.Array, lifted: jax.Array, step: jax.Array, length: jax.Array) -
 
 @jax.jit
 def _measure(gradient: jax.Array, weights: jax.Array, step: jax.Array) -> jax.Array:
-    return jnp.stack([jnp.sqrt(jnp.square(weights * gradient).sum()), (gradient * step).sum()])
+    return jnp.stack([jnp.sqrt((weights * gradient) @ (weights * gradient)), gradient @ step])
 
 
 def rate(length: float, z: jax.Array, energy: jax.Array, gradient: jax.Array, *line: jax.Array) -> Trial:
@@ -58,7 +58,7 @@ class Line:
         """While supports move the energy may rise, so any state with no inverted cell will do."""
         if trial.finite:
             return trial
-        while trial.length > _SHORTEST:
+        for _ in range(_MOST_TRIALS):
             trial = self.at(trial.length / 2)
             if trial.finite:
                 # A nearly flat cell would leave the next step no room.
@@ -68,11 +68,11 @@ class Line:
 
     def search(self, trial: Trial, minimize: bool) -> Trial | None:
         """The first state, from `trial` back, that lowers the energy (or else the residual) enough."""
-        while not (trial.finite and self._improves(trial, minimize)):
-            if trial.length < _SHORTEST:
-                return None
+        for _ in range(_MOST_TRIALS):
+            if trial.finite and self._improves(trial, minimize):
+                return trial
             trial = self.at(trial.length * self._shrink(trial, minimize))
-        return trial
+        return None
 
     def _improves(self, trial: Trial, minimize: bool) -> bool:
         start = self.start

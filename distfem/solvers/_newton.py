@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from distfem.solvers._gauge import Gauge
-from distfem.solvers._interface import Goal, Iteration, Linearization, LinearResult, LinearSolver, Outcome, System
+from distfem.solvers._interface import (
+    Goal,
+    Iteration,
+    Linearization,
+    LinearResult,
+    LinearSolver,
+    Outcome,
+    SingularTangent,
+    System,
+)
 from distfem.solvers._line_search import Line, Trial, rate
 
 # Bounds on the share of the residual that a linear solve may leave.
@@ -55,7 +64,8 @@ def _negated_sum(free: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
 @jax.jit
 def _mismatch(weights: jax.Array, gradient: jax.Array, rhs: jax.Array, product: jax.Array) -> jax.Array:
     """How far the residual after a full step is from the linear model's."""
-    return jnp.sqrt(jnp.square(weights * (gradient + rhs - product)).sum())
+    difference = weights * (gradient + rhs - product)
+    return jnp.sqrt(difference @ difference)
 
 
 class Newton:
@@ -66,6 +76,8 @@ class Newton:
         self._history: list[Iteration] = []
         self._minimize = options.minimize
         self._forcing = _FIRST_FORCING
+        self._moving = False  # whether the supports have yet to reach their values
+        self._error = math.inf  # the weighted norm of the residual
         self._floor: np.ndarray | float = 0.0  # tolerances that rounding has been seen to force
 
     def solve(self, initial: jax.Array | None) -> Outcome:
@@ -74,8 +86,8 @@ class Newton:
         while self._moving or self._error > 1:
             if len(self._history) > self._options.max_iterations:
                 limit = (
-                    f"It reached the limit of {self._options.max_iterations} iterations. Raise max_iterations, or apply "
-                    "the load in smaller steps, passing each solution as `initial`."
+                    f"It reached the limit of {self._options.max_iterations} iterations. Raise max_iterations, or "
+                    "apply the load in smaller steps, passing each solution as `initial`."
                 )
                 return self._give_up(_INVERTS if self._moving else limit + _NOT_DEFINITE * indefinite)
             if len(self._history) > 1:
@@ -152,6 +164,9 @@ class Newton:
         mismatch = float(_mismatch(self._weights, trial.gradient, self._rhs, self._product(linear.step)))
         nonlinearity = mismatch / max(self._error, trial.error, 1) if trial.finite else math.inf
         self._forcing = min(nonlinearity, _LOOSEST_FORCING)
+        if linear.loose is not None and nonlinearity < 1e-5:
+            # The step met no more stiffness than the tangent showed, so none will come.
+            raise SingularTangent(linear.loose)
         if linear.indefinite and self._options.minimize is None and len(self._history) == 1 and nonlinearity < 1e-9:
             # An indefinite quadratic has no minimum, so its stationary point must be meant.
             self._minimize = False
@@ -164,7 +179,7 @@ class Newton:
 
     def _raise_floor(self, forces: jax.Array | None) -> bool:
         """Newton has stalled: let the fields whose residual is down to rounding count as converged."""
-        noise = self._gauge.noise(self._state.z, forces)
+        noise = self._gauge.noise(self._state.z, self._load, self._first, forces)
         reached = (self._gauge.norms(self._rhs) <= noise).all(axis=0)
         before = self._error
         # Twice the noise, times the root of the number of norms, brings the combined norm below 1.

@@ -44,7 +44,7 @@ def largest_eigenvalue(apply: Map, jacobi: Map, start: jax.Array) -> jax.Array:
 
     def iterate(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         smoothed = jacobi(state[0])
-        length = jnp.sqrt(total((state[0] * smoothed).sum()))
+        length = jnp.sqrt(total(state[0] @ smoothed))
         return apply(smoothed) / jnp.where(length > 0, length, 1), length
 
     length = jax.lax.fori_loop(0, _POWER_STEPS, iterate, (start, jnp.ones(())))[1]

@@ -1,0 +1,46 @@
+"""What the benchmarks share: meshes, the state, timing, and running one contender in a process of its own."""
+
+import json
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+SIZES = {"tri3": (400, 400), "tet4": (36, 36, 36), "hex8": (36, 36, 36)}
+
+
+def state(points):
+    """A small displacement and a direction."""
+    rng = np.random.default_rng(0)
+    return 1e-4 * rng.normal(size=points.shape), rng.normal(size=points.shape)
+
+
+def median_seconds(function, runs):
+    """`function` must wait for its result. A first call, which compiles, is not counted."""
+    function()
+    seconds = []
+    for _ in range(runs):
+        start = time.perf_counter()
+        function()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds)
+
+
+def run_alone(*command, **options):
+    """Run a contender, and return the JSON on its last line."""
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    if done.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stderr[-3000:]}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    )
+    return f"{len(names)} x {names[0]}" if names else platform.processor()

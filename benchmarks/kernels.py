@@ -1,0 +1,76 @@
+"""The kernels' speed as ratios to tatva's, on the same meshes and state in the same run.
+
+python benchmarks/kernels.py [tri3 tet4 hex8]
+"""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+from common import SIZES, median_seconds, processor, run_alone, state
+
+# Our timing, the peer's timing that it is compared with, and the row's name.
+ROWS = [
+    ("product", "product", "K v from linearize"),
+    ("coloring", "coloring", "tangent by coloring"),
+    ("local", "coloring", "tangent by local seeds"),
+    ("residual", "residual", "residual"),
+    ("jvp", "product", "storage-free JVP"),
+]
+
+
+def time_distfem(cell, devices):
+    import jax
+    import jax.numpy as jnp
+
+    import distfem as df
+
+    df.init(cpu_devices=devices)
+    mesh = df.box(SIZES[cell], cell)
+    u = df.Field("u", mesh, (mesh.dim,))
+
+    def density(q):
+        F = jnp.eye(mesh.dim) + q.grad(u)
+        log_j = jnp.log(jnp.linalg.det(F))
+        return (jnp.trace(F.T @ F) - mesh.dim) / 2 - log_j + 0.75 * log_j**2
+
+    def seconds(function, runs=9):
+        return median_seconds(lambda: jax.block_until_ready(function()), runs)
+
+    problem = df.Problem(df.Integral(density, mesh))
+    z, v = (problem.pack({u: each}) for each in state(mesh.points))
+    K = problem.linearize(z)
+    # A tangent's time includes the linearization. The call checks every entry, so it returns only when it is built.
+    return {
+        "dofs": mesh.points.size,
+        "colors": problem.partition_report().n_colors,
+        "norm": float(jnp.linalg.norm(K(v))),
+        "product": seconds(lambda: K(v), 21),
+        "coloring": seconds(lambda: problem.tangent(z, method="coloring"), 3),
+        "local": seconds(lambda: problem.tangent(z, method="local"), 3),
+        "residual": seconds(lambda: problem.residual(z)),
+        "jvp": seconds(lambda: problem.jvp(z, v)),
+    }
+
+
+def compare(cell):
+    peer = run_alone(sys.executable, Path(__file__).parent / "peers" / "tatva_kernels.py", cell)
+    ours = {count: run_alone(sys.executable, __file__, "--alone", cell, count) for count in (1, os.cpu_count())}
+    for each in ours.values():
+        if abs(each["norm"] / peer["norm"] - 1) > 1e-10:
+            sys.exit(f"{cell}: |K v| is {each['norm']}, but tatva has {peer['norm']}")
+    print(f"\n{cell}, {ours[1]['dofs']:,} DoFs, {ours[1]['colors']} node colors")
+    print(f"{'':24}{'tatva':>10}" + "".join(f"{f'{count} device(s)':>22}" for count in ours))
+    for key, peer_key, name in ROWS:
+        cells = "".join(f"{each[key] * 1e3:11.1f} ms {peer[peer_key] / each[key]:6.1f}x" for each in ours.values())
+        print(f"{name:24}{peer[peer_key] * 1e3:7.0f} ms{cells}", flush=True)
+    return {"tatva": peer, "distfem": ours}
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--alone"]:
+        print(json.dumps(time_distfem(sys.argv[2], int(sys.argv[3]))))
+    else:
+        print(processor())
+        print(json.dumps({cell: compare(cell) for cell in sys.argv[1:] or SIZES}))

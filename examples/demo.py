@@ -1,0 +1,43 @@
+"""A rubber link, clamped at one end, whose eye is lifted and twisted. Writes out/bracket.vtu and out/bracket.png."""
+
+import jax
+import jax.numpy as jnp
+from picture import draw_deformed
+
+import distfem as df
+
+df.init(cpu_devices=4)
+mesh = df.read_mesh("examples/bracket.msh")  # millimetres
+u = df.Field("u", mesh, shape=(3,))
+
+
+def rubber(F, p):
+    log_j = jnp.log(jnp.linalg.det(F))
+    return p["mu"] / 2 * (jnp.trace(F.T @ F) - 3) - p["mu"] * log_j + p["lam"] / 2 * log_j**2
+
+
+def twist(x, p):
+    cos, sin = jnp.cos(p["angle"]), jnp.sin(p["angle"])
+    return jnp.array([0, cos * x[1] - sin * x[2] - x[1], sin * x[1] + cos * x[2] - x[2] + p["lift"]])
+
+
+def stress(q, p):
+    """Cauchy's, from the same energy."""
+    F = jnp.eye(3) + q.grad(u)
+    return jax.grad(rubber)(F, p) @ F.T / jnp.linalg.det(F)
+
+
+def von_mises(q, p):
+    deviator = stress(q, p) - jnp.trace(stress(q, p)) / 3 * jnp.eye(3)
+    return jnp.sqrt(1.5 * jnp.sum(deviator**2))
+
+
+energy = df.Integral(lambda q, p: rubber(jnp.eye(3) + q.grad(u), p), mesh)
+pin = df.Dirichlet(u, mesh["pin"], twist)
+problem = df.Problem(energy, [df.Dirichlet(u, mesh["wall"], 0.0), pin])
+solution = problem.solve({"mu": 1.0, "lam": 1.5, "angle": 1.2, "lift": 20.0})
+
+solution.write("out/bracket.vtu", stress=stress, von_mises=von_mises)
+draw_deformed("out/bracket.vtu", "von_mises", "von Mises stress (MPa)", "out/bracket.png")
+print(f"Force of the pin on the link: {solution.reaction(pin).round(2)} N")
+print("Wrote out/bracket.vtu and out/bracket.png")
