@@ -11,7 +11,7 @@ test: lint
 	$(PYTEST) -m "not full"
 
 test-full: lint
-	$(PYTEST)
+	XLA_FLAGS= $(PYTEST)
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

@@ -1,16 +1,21 @@
-"""Every test runs quietly, in float64, with eight CPU devices to choose from."""
+"""Every test runs quietly, in float64, with eight CPU devices to choose from. Scripts inherit the environment."""
 
+import importlib.metadata
 import os
 from pathlib import Path
 
-import jax
+os.environ["DISTFEM_PROGRESS"] = "0"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling takes most of the suite's time. So programs are cached, and `make test` leaves their machine code
+# unoptimized. `make test-full` sets XLA_FLAGS, and compiles as users do.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
+    + " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10."),
+)
 
 import distfem as df
 
-os.environ["DISTFEM_PROGRESS"] = "0"
-# Compiling takes most of the suite's time, and many tests compile the same programs. Scripts inherit the setting.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 df.init(cpu_devices=8)

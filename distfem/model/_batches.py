@@ -13,7 +13,7 @@ from distfem.model._fields import CellData, Data, NodalData
 from distfem.parallel._devices import DeviceMesh, split
 
 # A CPU batch should stay in cache; a GPU batch must fill the device.
-_CPU_POINTS, _GPU_POINTS = 2048, 2**17
+_CPU_POINTS, _GPU_POINTS = 8192, 2**17
 
 
 def default_batch_size(devices: DeviceMesh, n_points: int) -> int:

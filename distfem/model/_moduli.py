@@ -4,9 +4,9 @@ A feature is a pair (column of the DoF table, order of the basis).
 """
 
 import functools
-import operator
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,13 @@ import numpy as np
 
 from distfem.model._basis import Basis, fold, gather, scatter
 from distfem.parallel._halo import Halo
+from distfem.pointwise._loop import loop
 
 Feature = tuple[int, int]
+
+
+def _add(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(jax.lax.add, terms)
 
 
 @jax.tree_util.register_dataclass
@@ -42,14 +47,35 @@ class Moduli:
     def forces(self, samples: Mapping[int, Mapping[int, jax.Array]]) -> dict[int, jax.Array]:
         """For one batch, the nodal forces by column of a direction sampled by column and order."""
         terms: dict[int, dict[int, list[jax.Array]]] = {}
-        for (column, order), (source, source_order), entry in self._both_triangles():
-            if source in samples:
-                term = fold(entry * samples[source][source_order], self.basis.rows(order))
-                terms.setdefault(column, {}).setdefault(order, []).append(term)
+        for shape in sorted({entry.shape for entry in self.entries.values()}):
+            alike = replace(self, entries={key: each for key, each in self.entries.items() if each.shape == shape})
+            for (column, order), flux in alike._fluxes(samples, shape).items():
+                terms.setdefault(column, {}).setdefault(order, []).append(fold(flux, self.basis.rows(order)))
         return {
-            column: self.basis.spread({order: functools.reduce(operator.add, each) for order, each in orders.items()})
+            column: self.basis.spread({order: _add(each) for order, each in orders.items()})
             for column, orders in terms.items()
         }
+
+    def _fluxes(
+        self, samples: Mapping[int, Mapping[int, jax.Array]], shape: tuple[int, ...]
+    ) -> dict[Feature, jax.Array]:
+        """The entries, which all have this shape, times the samples."""
+        pairs = [(a, b) for a, b, _ in self._both_triangles() if b[0] in samples]
+        keys = sorted({(min(pair), max(pair)) for pair in pairs})
+        targets, sources = sorted({a for a, _ in pairs}), sorted({b for _, b in pairs})
+
+        def at_point(*operands: jax.Array) -> list[jax.Array]:
+            named: dict[Any, jax.Array] = dict(zip([*keys, *sources], operands, strict=True))
+            return [
+                _add(jax.lax.mul(named[min(a, b), max(a, b)], named[b]) for a, b in pairs if a == each)
+                for each in targets
+            ]
+
+        if not pairs:
+            return {}
+        operands = [self.entries[key] for key in keys] + [jnp.broadcast_to(samples[c][o], shape) for c, o in sources]
+        # With one point a cell, XLA:CPU would fuse the sums into the scatter's transpose, at half the speed.
+        return dict(zip(targets, loop(at_point, operands) if shape[0] == 1 else at_point(*operands), strict=True))
 
     def cell_blocks(self, n_columns: int, diagonal: bool) -> dict[int, jax.Array]:
         """For one batch, the cell matrices that seeding each of a cell's own DoFs gives.

@@ -10,6 +10,8 @@ from distfem.parallel._devices import total
 
 Map = Callable[[jax.Array], jax.Array]
 
+_FLAT = 1e-15  # A curvature below this is rounding.
+
 
 class Report(NamedTuple):
     iterations: jax.Array
@@ -22,6 +24,7 @@ class _State(NamedTuple):
     residual: jax.Array
     direction: jax.Array
     rho: jax.Array
+    reach: jax.Array  # the direction's squared length, in the preconditioner's norm
     report: Report
 
 
@@ -41,16 +44,17 @@ def cg(
     def iterate(state: _State) -> _State:
         product = apply(state.direction)
         curvature = total(state.direction @ product)
-        # Without curvature there is no natural length. The line search mends that of the first direction.
-        length = jnp.where(curvature != 0, state.rho / jnp.abs(curvature), state.report.iterations == 0)
+        # Without positive curvature there is no natural length, and the line search must mend this one.
+        positive = curvature > _FLAT * state.reach
+        length = state.rho / jnp.where(positive, curvature, jnp.maximum(-curvature, 1e-8 * state.reach))
         residual = state.residual - length * product
         smoothed, rho, error = measure(residual)
-        report = Report(state.report.iterations + 1, error, curvature <= 0)
-        return _State(
-            state.x + length * state.direction, residual, smoothed + rho / state.rho * state.direction, rho, report
-        )
+        report = Report(state.report.iterations + 1, error, ~positive)
+        beta = rho / state.rho
+        x, direction = state.x + length * state.direction, smoothed + beta * state.direction
+        return _State(x, residual, direction, rho, rho + beta**2 * state.reach, report)
 
     smoothed, rho, error = measure(rhs)
-    start = _State(jnp.zeros_like(rhs), rhs, smoothed, rho, Report(jnp.zeros((), int), error, jnp.zeros((), bool)))
+    start = _State(jnp.zeros_like(rhs), rhs, smoothed, rho, rho, Report(jnp.zeros((), int), error, jnp.zeros((), bool)))
     end = jax.lax.while_loop(unfinished, iterate, start)
     return end.x, end.report

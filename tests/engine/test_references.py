@@ -58,7 +58,7 @@ def test_nafems_le1(devices):
 
 
 def test_nafems_le10():
-    mesh = moved(df.box((8, 10, 4), "hex20"), elliptic)
+    mesh = moved(df.box((10, 12, 8), "hex20"), elliptic)
     u = df.Field("u", mesh, (3,))
     energy = df.Integral(lambda q: elastic(q.grad(u), 210e9), mesh)
     energy += df.Integral(lambda q: 1e6 * q.value(u)[2], mesh["zmax"])

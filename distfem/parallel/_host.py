@@ -1,0 +1,98 @@
+"""Exchange of host data among the job's processes. Every process must make the same calls in the same order.
+
+mpi4py is imported only in a job of several processes, so one process needs no MPI library.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from distfem._errors import DistfemError
+
+T = TypeVar("T")
+
+
+def rank() -> int:
+    return jax.process_index() if jax.distributed.is_initialized() else 0
+
+
+def size() -> int:
+    return jax.process_count() if jax.distributed.is_initialized() else 1
+
+
+@functools.cache
+def _communicator() -> Any:
+    """Our own, so that the user's messages never meet ours, with ranks in the order of JAX's processes."""
+    from mpi4py import MPI
+    from mpi4py.util import pkl5  # Lifts MPI's limit of 2 GB a message.
+
+    return pkl5.Intracomm(MPI.COMM_WORLD.Split(0, rank()))
+
+
+def allgather(value: T) -> list[T]:
+    return [value] if size() == 1 else _communicator().allgather(value)
+
+
+def broadcast(value: T) -> T:
+    """The value of process 0."""
+    return value if size() == 1 else _communicator().bcast(value)
+
+
+def gather(value: T) -> list[T] | None:
+    """All processes' values on process 0, and None on the others."""
+    return [value] if size() == 1 else _communicator().gather(value)
+
+
+def scatter(value_for: Callable[[int], T]) -> T:
+    """Process 0 makes each process's value in turn, so that it never holds them all."""
+    if rank() != 0:
+        return _communicator().recv(source=0)
+    for target in range(1, size()):
+        _communicator().send(value_for(target), target)
+    return value_for(0)
+
+
+def exchange(outgoing: Mapping[int, T]) -> dict[int, T]:
+    """Send a value to each of some processes, and receive theirs by sender."""
+    if size() == 1:
+        return dict(outgoing)
+    boxes = _communicator().alltoall([[outgoing[target]] if target in outgoing else [] for target in range(size())])
+    return {source: box[0] for source, box in enumerate(boxes) if box}
+
+
+def total(value: Any) -> Any:
+    """The sum over the processes, with the same rounding on each."""
+    return functools.reduce(np.add, allgather(value))
+
+
+def largest(value: Any) -> Any:
+    return functools.reduce(np.maximum, allgather(value))
+
+
+def first(candidates: Sequence[Any]) -> Any:
+    """The least of all processes' candidates, or None if there is none."""
+    return min((each for some in allgather(list(candidates)) for each in some), default=None)
+
+
+def together(action: Callable[[], T]) -> T:
+    """Run an action that makes no collective call. If it raises a DistfemError anywhere, all processes raise it."""
+    if size() == 1:
+        return action()
+    result: Any = None
+    failure = None
+    try:
+        result = action()
+    except DistfemError as error:
+        failure = error
+    for report in allgather(failure and (type(failure), str(failure))):
+        if report:
+            raise failure or report[0](report[1])
+    return result
+
+
+def on_root(action: Callable[[], T]) -> T | None:
+    """Run an action on process 0 alone, where its result stays. All processes wait for it and share its errors."""
+    return together(lambda: action() if rank() == 0 else None)
