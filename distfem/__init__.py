@@ -6,14 +6,14 @@ The names here are the public interface. Modules and attributes that begin with 
 import distfem.io._results  # noqa: F401  (gives Solution its writer)
 from distfem import sparse
 from distfem._errors import CheckpointError, ConvergenceError, DistfemError, MeshError, ModelError
-from distfem.mesh._box import box
 from distfem.mesh._mesh import Mesh
-from distfem.mesh._read import read_mesh
 from distfem.mesh._region import Region
 from distfem.model._dirichlet import Dirichlet
 from distfem.model._fields import CellData, Field, NodalData
+from distfem.model._history import History
 from distfem.model._operator import Operator
 from distfem.model._terms import Integral
+from distfem.parallel._loading import box, read_mesh
 from distfem.parallel._startup import init
 from distfem.problem._problem import Problem
 from distfem.problem._solution import Solution
@@ -27,6 +27,7 @@ __all__ = [
     "Dirichlet",
     "DistfemError",
     "Field",
+    "History",
     "Integral",
     "Mesh",
     "MeshError",

@@ -9,8 +9,11 @@ _PRODUCTS_PER_CHUNK = 2**24
 _CANDIDATE, _CHOSEN, _EXCLUDED = 0, 1, 2
 
 
-def first_fit(pattern: sparse.csr_array, order: np.ndarray) -> np.ndarray:
-    """Give each column in turn the lowest color that no column sharing a row with it has."""
+def first_fit(pattern: sparse.csr_array, order: np.ndarray, barred: np.ndarray | None = None) -> np.ndarray:
+    """Give each column in turn the lowest color that no column sharing a row with it has.
+
+    `barred` has, for each column in that order, bytes with one bit for each color that it must not take.
+    """
     by_column = pattern.T.tocsr()[order]
     by_row = by_column.T.tocsr()
     products = np.cumsum(by_column @ np.diff(by_row.indptr).astype(np.int64) + 1)
@@ -19,7 +22,10 @@ def first_fit(pattern: sparse.csr_array, order: np.ndarray) -> np.ndarray:
     for start, stop in zip(starts, [*starts[1:], len(order)], strict=True):
         conflicts = by_column[start:stop] @ by_row
         earlier = conflicts[:, :start]
-        taken = np.zeros((colors[:start].max(initial=-1) + 1, stop - start), dtype=bool)
+        n_barred = 0 if barred is None else 8 * barred.shape[1]
+        taken = np.zeros((max(colors[:start].max(initial=-1) + 1, n_barred), stop - start), dtype=bool)
+        if barred is not None:
+            taken[:n_barred] = np.unpackbits(barred[start:stop], axis=1, bitorder="little").T
         taken[colors[earlier.indices], entry_rows(earlier)] = True
         colors[start:stop] = _color_chunk(conflicts[:, start:stop], taken)
     result = np.empty_like(colors)

@@ -1,7 +1,7 @@
 """Blocks: the cells or facets of one type, in the form that the kernel integrates over."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,12 +37,21 @@ class Block:
     cell_ids: np.ndarray = field(repr=False)  # -1 for elements that are not among the mesh's cells
     mesh_points: np.ndarray = field(repr=False)
     facet: str | None = None
+    is_loose: bool = False  # elements such as named edges, which are neither cells nor facets of the mesh
+    known_affine: bool | None = None  # of a whole block, where these are only one process's rows
 
     def __post_init__(self) -> None:
         self.nodes.flags.writeable = self.cell_ids.flags.writeable = False
 
     def __len__(self) -> int:
         return len(self.nodes)
+
+    @property
+    def is_cells(self) -> bool:
+        return self.facet is None and not self.is_loose
+
+    def like(self, nodes: np.ndarray, cell_ids: np.ndarray, mesh_points: np.ndarray) -> "Block":
+        return replace(self, nodes=nodes, cell_ids=cell_ids, mesh_points=mesh_points)
 
     @property
     def own_nodes(self) -> np.ndarray:
@@ -52,6 +61,8 @@ class Block:
     @cached_property
     def is_affine(self) -> bool:
         """Whether every cell has a constant Jacobian, to rounding."""
+        if self.known_affine is not None:
+            return self.known_affine
         if self.cell.is_simplex and self.cell.order == 1:
             return True
         return all((np.abs(self.departure_from_affine(x)) <= rounding).all() for _, x, rounding in self.chunks())

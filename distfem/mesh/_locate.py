@@ -35,7 +35,17 @@ def locate(region: Region, points: ArrayLike) -> list[Located]:
     if region.kind != "cells":
         raise MeshError(f"Points are located in cells, but region {region.name!r} holds {region.kind}. Use the mesh.")
     x = _checked_points(points, region.mesh.dim)
-    blocks = region._blocks
+    found, misses = nearest(region, x)
+    refuse_outside(region, x, misses)
+    return found
+
+
+def nearest(region: Region, points: np.ndarray) -> tuple[list[Located], np.ndarray]:
+    """The best of the held cells for the points that are near any, and by how much of a cell each point misses."""
+    x = _checked_points(points, region.mesh.dim)
+    blocks = [block for block in region._blocks if len(block)]
+    if not blocks:
+        return [], np.full(len(x), np.inf)
     misses = np.full((len(blocks), len(x)), np.inf)
     found = [Located(b, np.arange(len(x)), np.zeros(len(x), np.int64), np.zeros((len(x), b.cell.dim))) for b in blocks]
     for retry in (False, True):
@@ -51,17 +61,20 @@ def locate(region: Region, points: ArrayLike) -> list[Located]:
         if (misses.min(axis=0) <= _INSIDE).all():
             break
 
-    outside = np.flatnonzero(misses.min(axis=0) > TOLERANCE - _INSIDE)
+    best, least = misses.argmin(axis=0), misses.min(axis=0)
+    chosen = [(located, np.flatnonzero((best == number) & (least < np.inf))) for number, located in enumerate(found)]
+    return [Located(each.block, ids, each.rows[ids], each.xi[ids]) for each, ids in chosen if len(ids)], least
+
+
+def refuse_outside(region: Region, x: np.ndarray, misses: np.ndarray) -> None:
+    outside = np.flatnonzero(misses > TOLERANCE - _INSIDE)
     if len(outside):
-        nodes = region.mesh.points[region.node_ids]
+        low, high = region.mesh._bounds()
         others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
         raise MeshError(
-            f"Point {outside[0]}, at {x[outside[0]].tolist()}, lies outside region {region.name!r}{others}. The region "
-            f"spans {nodes.min(axis=0).tolist()} to {nodes.max(axis=0).tolist()}. Give points in the undeformed mesh."
+            f"Point {outside[0]}, at {x[outside[0]].tolist()}, lies outside region {region.name!r}{others}. The mesh "
+            f"spans {low.tolist()} to {high.tolist()}. Give points in the undeformed mesh."
         )
-    best = misses.argmin(axis=0)
-    chosen = [(located, np.flatnonzero(best == number)) for number, located in enumerate(found)]
-    return [Located(located.block, ids, located.rows[ids], located.xi[ids]) for located, ids in chosen if len(ids)]
 
 
 def _improve(located: Located, miss: np.ndarray, x: np.ndarray, pending: np.ndarray, start: np.ndarray) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -15,7 +16,8 @@ from distfem.elements._cells import CELL_TYPES
 from distfem.mesh._arrays import checked_connectivity, checked_points, suggestion
 from distfem.mesh._block import Block
 from distfem.mesh._named import named_regions
-from distfem.mesh._region import Kind, Region
+from distfem.mesh._region import Region
+from distfem.mesh._share import Share, share_of_whole
 from distfem.mesh._topology import boundary_keys, facets_within
 from distfem.mesh._validate import validate_cells
 
@@ -61,7 +63,7 @@ class Mesh:
             blocks.append(Block(CELL_TYPES[name], nodes, np.arange(first, first + len(nodes), dtype=np.int32), points))
             first += len(nodes)
         top = max(block.cell.dim for block in blocks)
-        self._points = points
+        self._held_points = points
         self._blocks = tuple(blocks)
         self._top_blocks = tuple(block for block in blocks if block.cell.dim == top)
         self._regions = {}
@@ -69,20 +71,20 @@ class Mesh:
     @property
     def points(self) -> np.ndarray:
         """The coordinates, `(n_nodes, dim)`, read-only."""
-        return self._points
+        return self._held_points
 
     @property
     def dim(self) -> int:
         """The number of coordinates of a point."""
-        return self._points.shape[1]
+        return self._held_points.shape[1]
 
     @property
     def n_nodes(self) -> int:
-        return len(self._points)
+        return len(self._held_points)
 
     @property
     def n_cells(self) -> int:
-        return sum(len(block) for block in self._blocks)
+        return sum(self._cell_counts.values())
 
     @property
     def connectivity(self) -> Mapping[str, np.ndarray]:
@@ -114,22 +116,20 @@ class Mesh:
             raise MeshError("The boundary is empty: the mesh is a closed curve or surface. Select with mesh.nodes.")
         if where is None:
             return self._boundary
-        keys = facets_within(self._top_blocks, self._boundary._members, _evaluate(where, self._points))
-        return self._selected("boundary", where, "facets", keys, "at all nodes of no boundary facet")
+        region = self._facets_where(_evaluate(where, self._held_points), _name("boundary", where))
+        return self._unless_empty(region, "at all nodes of no boundary facet")
 
     def nodes(self, where: Predicate) -> Region:
         """The nodes that satisfy `where`, a function from `(n, dim)` points to `(n,)` booleans."""
-        return self._selected("nodes", where, "nodes", np.flatnonzero(_evaluate(where, self._points)), "at no node")
+        region = self._nodes_where(_evaluate(where, self._held_points), _name("nodes", where))
+        return self._unless_empty(region, "at no node")
 
     def cells(self, where: Predicate) -> Region:
         """The cells whose centroids satisfy `where`; if these differ in dimension, those of the highest."""
-        chosen = _evaluate(where, np.concatenate([_centroids(block) for block in self._blocks]))
-        dims = np.repeat([block.cell.dim for block in self._blocks], [len(block) for block in self._blocks])
-        ids = np.flatnonzero(chosen & (dims == dims[chosen].max(initial=0)))
-        return self._selected("cells", where, "cells", ids, "at no cell's centroid")
+        return self._unless_empty(self._cells_where(where, _name("cells", where)), "at no cell's centroid")
 
     def __repr__(self) -> str:
-        cells = " + ".join(f"{len(block)} {block.cell.name}" for block in self._blocks)
+        cells = " + ".join(f"{count} {name}" for name, count in self._cell_counts.items())
         regions = f", regions {', '.join(map(repr, self._regions))}" if self._regions else ""
         return f"<Mesh: {self.n_nodes} nodes in {self.dim}D, {cells} cells{regions}>"
 
@@ -141,16 +141,68 @@ class Mesh:
     def _boundary(self) -> Region:
         return Region(self, "boundary", "facets", boundary_keys(self._top_blocks))
 
-    def _selected(self, method: str, where: Predicate, kind: Kind, members: np.ndarray, nowhere: str) -> Region:
-        label = getattr(where, "__name__", "")
-        name = f"{method}({label if label.isidentifier() else 'where'})"
-        if not len(members):
+    def _facets_where(self, chosen: np.ndarray, name: str) -> Region:
+        return Region(self, name, "facets", facets_within(self._top_blocks, self._boundary._members, chosen))
+
+    def _nodes_where(self, chosen: np.ndarray, name: str) -> Region:
+        return Region(self, name, "nodes", np.flatnonzero(chosen))
+
+    def _cells_where(self, where: Predicate, name: str) -> Region:
+        chosen = _evaluate(where, np.concatenate([_centroids(block) for block in self._blocks]))
+        dims = np.repeat([block.cell.dim for block in self._blocks], [len(block) for block in self._blocks])
+        return Region(self, name, "cells", np.flatnonzero(chosen & (dims == dims[chosen].max(initial=0))))
+
+    def _unless_empty(self, region: Region, nowhere: str) -> Region:
+        if not len(region):
+            low, high = self._bounds()
             raise MeshError(
-                f"The region mesh.{name} is empty: the predicate holds {nowhere}. The mesh spans "
-                f"{self._points.min(axis=0).tolist()} to {self._points.max(axis=0).tolist()}. "
+                f"The region mesh.{region.name} is empty: the predicate holds {nowhere}. The mesh spans "
+                f"{low.tolist()} to {high.tolist()}. "
                 "Check the units, and compare coordinates with a tolerance, as np.isclose(x[:, 0], 1.0) does."
             )
-        return Region(self, name, kind, members)
+        return region
+
+    # The engine sees a mesh through the nodes and cells that the process holds. Here that is all of them.
+
+    @cached_property
+    def _held_ids(self) -> np.ndarray:
+        return np.arange(self.n_nodes, dtype=np.int32)
+
+    @cached_property
+    def _held_cells(self) -> np.ndarray:
+        return np.concatenate([block.cell_ids for block in self._blocks])
+
+    def _cell_places(self, cell_ids: np.ndarray) -> np.ndarray:
+        """Positions among the held cells."""
+        return cell_ids
+
+    @property
+    def _cell_counts(self) -> Mapping[str, int]:
+        return {block.cell.name: len(block) for block in self._blocks}
+
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._held_points.min(axis=0), self._held_points.max(axis=0)
+
+    def _share(self, n_parts: int, wanted: Iterable[int]) -> Share:
+        return share_of_whole(self, n_parts, wanted)
+
+    @cached_property
+    def _distributions(self) -> dict[Any, Any]:
+        return {}
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """Stored in checkpoints and part files, so it must stay the same for the same mesh."""
+        digest = hashlib.sha256(f"{self._held_points.shape} {list(self._cell_counts.items())}".encode())
+        digest.update(np.ascontiguousarray(self._held_points + 0.0, "<f8").data)  # The sum makes -0.0 positive.
+        for block in self._blocks:
+            digest.update(np.ascontiguousarray(block.nodes, "<i4").data)
+        return digest.hexdigest()
+
+
+def _name(method: str, where: Predicate) -> str:
+    label = getattr(where, "__name__", "")
+    return f"{method}({label if label.isidentifier() else 'where'})"
 
 
 def _centroids(block: Block) -> np.ndarray:

@@ -60,6 +60,9 @@ class Region:
         name = f"{self.name} | {other.name}"
         if other.mesh is not self.mesh:
             raise MeshError(f"The regions in {name} belong to different meshes. Take both from the same Mesh object.")
+        return self._union(other, name)
+
+    def _union(self, other: Region, name: str) -> Region:
         if other.kind != self.kind:
             return Region(self.mesh, name, "nodes", np.union1d(self.node_ids, other.node_ids))
         loose = self._loose | other._loose
@@ -71,9 +74,14 @@ class Region:
         counts = " + ".join(f"{len(block)} {block.facet or block.cell.name}" for block in self._blocks)
         return f"<Region {self.name!r}: {counts or len(self)} {self.kind}>"
 
+    @property
+    def _whole_blocks(self) -> tuple[Block, ...]:
+        """`_blocks` and `_node_ids` are in terms of what this process holds. These are the whole region's."""
+        return self._blocks
+
     @cached_property
     def _node_ids(self) -> np.ndarray:
-        used = np.zeros(self.mesh.n_nodes, dtype=bool)
+        used = np.zeros(len(self.mesh._held_points), dtype=bool)
         if self.kind == "nodes":
             used[self._members] = True
         for block in self._blocks:
@@ -97,7 +105,9 @@ class Region:
                 rows = self._members[start:stop] - block.cell_ids[0]
                 blocks.append(Block(block.cell, block.nodes[rows], block.cell_ids[rows], block.mesh_points))
         for cell, nodes in self._loose.items():
-            blocks.append(Block(CELL_TYPES[cell], nodes, np.full(len(nodes), -1, np.int32), self.mesh.points))
+            blocks.append(
+                Block(CELL_TYPES[cell], nodes, np.full(len(nodes), -1, np.int32), self.mesh.points, is_loose=True)
+            )
         return tuple(blocks)
 
 

@@ -1,16 +1,19 @@
 """Cells and nodes laid out for the kernels: equal shapes on all parts, and the cell axis last."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distfem.mesh._mesh import Mesh
-from distfem.model._fields import CellData, Data, NodalData
-from distfem.parallel._devices import DeviceMesh, split
+from distfem.mesh._block import Block
+from distfem.model._fields import CellData, NodalData, Source
+from distfem.model._history import History
+from distfem.parallel import _host
+from distfem.parallel._devices import DeviceMesh, local_pieces, split
+from distfem.parallel._distribution import Distribution
 
 # A CPU batch should stay in cache; a GPU batch must fill the device.
 _CPU_POINTS, _GPU_POINTS = 8192, 2**17
@@ -28,19 +31,15 @@ class Batches:
     nodes: jax.Array  # (batches, nodes of a cell, cells)
     cell_ids: jax.Array  # (batches, cells), in the mesh's numbering
     real: jax.Array  # (batches, cells)
-    data: dict[Data, jax.Array]  # (batches, cells, ...)
+    places: jax.Array | None  # (batches, cells), the rows of history
+    data: dict[Source, jax.Array]  # (batches, cells, ...)
     some_part_empty: bool = field(metadata={"static": True})
 
     @classmethod
-    def of(
-        cls,
-        devices: DeviceMesh,
-        nodes: Sequence[np.ndarray],
-        cell_ids: Sequence[np.ndarray],
-        data: Iterable[Data],
-        batch_size: int,
-    ) -> "Batches":
-        counts = [len(each) for each in nodes]
+    def of(cls, distribution: Distribution, block: Block, sources: list[Source], batch_size: int) -> "Batches":
+        devices = distribution.devices
+        rows = {part: distribution.rows(block, part) for part in distribution.parts}
+        counts = [count for some in _host.allgather([len(ids) for _, ids in rows.values()]) for count in some]
         n_batches = -(-max(counts) // batch_size)
         size = min(-(-max(counts) // (8 * n_batches)) * 8, batch_size)
 
@@ -49,22 +48,23 @@ class Batches:
             padded = np.pad(array, padding, "edge") if len(array) else np.pad(array, padding)
             return padded.reshape(n_batches, size, *array.shape[1:])
 
-        def cellwise(values: np.ndarray) -> jax.Array:
-            return split(devices, lambda part: batched(values[cell_ids[part]]))
+        def cellwise(of_cells: Callable[[np.ndarray], np.ndarray]) -> jax.Array:
+            return split(devices, lambda part: batched(of_cells(rows[part][1])))
 
         return cls(
             # Unsigned indices spare XLA the wrap-around of negative ones.
-            split(devices, lambda part: np.ascontiguousarray(batched(nodes[part]).swapaxes(1, 2), np.uint32)),
-            split(devices, lambda part: batched(cell_ids[part].astype(np.int32))),
-            split(devices, lambda part: (np.arange(n_batches * size) < counts[part]).reshape(n_batches, size)),
-            {each: cellwise(each._fixed) for each in data if isinstance(each, CellData) and each._fixed is not None},
+            split(devices, lambda part: np.ascontiguousarray(batched(rows[part][0]).swapaxes(1, 2), np.uint32)),
+            cellwise(lambda ids: ids.astype(np.int32)),
+            split(devices, lambda part: (np.arange(n_batches * size) < len(rows[part][1])).reshape(n_batches, size)),
+            cellwise(distribution.places) if any(isinstance(each, History) for each in sources) else None,
+            {each: cellwise(each._at) for each in sources if isinstance(each, CellData) and each._fixed is not None},
             min(counts) == 0,
         )
 
-    def with_data(self, data: Iterable[Data], p: Any) -> "Batches":
-        """Add the cell data that depends on the parameters."""
-        missing = [each for each in data if isinstance(each, CellData) and each not in self.data]
-        return replace(self, data=self.data | {each: each._evaluate(p)[self.cell_ids] for each in missing})
+    def on_host(self, array: jax.Array) -> np.ndarray:
+        """The entries for this process's real cells of a split array (batches, cells, ...)."""
+        real = local_pieces(self.real)
+        return np.concatenate([piece[real[part]] for part, piece in local_pieces(array).items()])
 
     def scan(self, step: Callable[[Any, "Batches"], tuple[Any, Any]], start: Any) -> tuple[Any, Any]:
         """`lax.scan` over the batches. A part with no cell to repeat skips the loop and gives zeros."""
@@ -86,16 +86,13 @@ class Nodes:
 
     ids: jax.Array  # in the mesh's numbering
     points: jax.Array
-    data: dict[Data, jax.Array]
+    data: dict[Source, jax.Array]
 
     @classmethod
-    def of(cls, mesh: Mesh, data: Iterable[Data], place: Callable[[np.ndarray], Any]) -> "Nodes":
-        """`place` takes an array over the mesh's nodes to the devices."""
-        fixed: dict[Data, Any]
-        fixed = {each: place(each._fixed) for each in data if isinstance(each, NodalData) and each._fixed is not None}
-        return cls(place(np.arange(mesh.n_nodes, dtype=np.int32)), place(mesh.points), fixed)
-
-    def with_data(self, data: Iterable[Data], p: Any) -> "Nodes":
-        """Add the nodal data that depends on the parameters."""
-        missing = [each for each in data if isinstance(each, NodalData) and each not in self.data]
-        return replace(self, data=self.data | {each: each._evaluate(p)[self.ids] for each in missing})
+    def of(cls, distribution: Distribution, sources: Iterable[Source]) -> "Nodes":
+        place = distribution.with_ghosts
+        fixed: dict[Source, Any]
+        fixed = {
+            each: place(each._fixed) for each in sources if isinstance(each, NodalData) and each._fixed is not None
+        }
+        return cls(place(distribution.node_ids), place(distribution.points), fixed)

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from distfem._errors import ModelError
-from distfem.model._discrete import Arrays, DiscreteFunctional
-from distfem.model._kernel import Inputs, Kernel
+from distfem.model._discrete import DiscreteFunctional
 from distfem.model._parameters import Parameters
-from distfem.parallel._devices import SHARED, SPLIT, program, to_host
+from distfem.model._passes import Arrays, Passes
+from distfem.model._past import Past
+from distfem.parallel import _host
+from distfem.parallel._devices import SHARED, SPLIT, program
 
 _ROOT = "A square root, norm, fractional power or eigenvalue is the usual cause at zero: add a tiny constant under it."
 _FAULTS = [
@@ -21,33 +23,34 @@ _FAULTS = [
 ]  # fmt: skip
 
 
-def name_non_finite(functional: DiscreteFunctional, z: jax.Array, params: Parameters) -> NoReturn:
+def name_non_finite(functional: DiscreteFunctional, z: jax.Array, past: Past, params: Parameters) -> NoReturn:
     """Raise the error that says where the energy or one of its derivatives is NaN or infinite at `z`."""
-    if not np.isfinite(to_host(z)).all():
+    if not jnp.isfinite(z).all():
         raise ModelError("The DoF vector holds NaN or infinite values. Give a number at every node.")
     for order, (derivative, mend) in enumerate(_FAULTS):
-        for index, (group, merged) in enumerate(zip(functional.groups, functional.kernels, strict=True)):
+        for group, merged in zip(functional.groups, functional.kernels, strict=True):
             for each in group:
                 kernel = functional.kernel_of([each], merged.block, merged.degree)
-                bad = _bad_cells(functional, kernel, index, order, z, params)
-                if not len(bad):
+                bad = _bad_cells(Passes([kernel], functional.layout), order, z, past, params)
+                count = _host.total(len(bad))
+                if not count:
                     continue
-                nodes = kernel.block.own_nodes[np.argmax(kernel.block.cell_ids == bad[0])]
-                place = f"cell {bad[0]}, near x = {functional.layout.mesh.points[nodes].mean(axis=0)}"
+                block = kernel.block
+                nodes = block.own_nodes[block.cell_ids == bad[0]][:1] if len(bad) else []
+                cell, x = _host.first([(bad[0], block.mesh_points[row].mean(axis=0).tolist()) for row in nodes])
+                place = "its region" if block.is_loose else f"cell {cell}, near x = {np.array(x)}"
                 raise ModelError(
-                    f"The {derivative}density of {each.label} is NaN or infinite in "
-                    f"{place if bad[0] >= 0 else 'its region'} ({len(bad)} of its cells are affected). {mend}"
+                    f"The {derivative}density of {each.label} is NaN or infinite in {place} "
+                    f"({count} of its cells are affected). {mend}"
                 )
     raise ModelError("The result overflows or is NaN although each cell's share is finite. Check the inputs' sizes.")
 
 
-def _bad_cells(
-    functional: DiscreteFunctional, kernel: Kernel, index: int, order: int, z: jax.Array, params: Parameters
-) -> np.ndarray:
-    def sizes(arrays: Arrays, z: jax.Array, params: Parameters) -> jax.Array:
-        inputs = Inputs(arrays.batches[index], arrays.nodes, params)
-        return jnp.isfinite(kernel.cell_integrals(functional.with_ghosts(arrays, z), inputs, order))
+def _bad_cells(passes: Passes, order: int, z: jax.Array, past: Past, params: Parameters) -> np.ndarray:
+    def finite(arrays: Arrays, z: jax.Array, params: Parameters) -> jax.Array:
+        ((kernel, inputs),) = passes.work(arrays, params)
+        return jnp.isfinite(kernel.cell_integrals(passes.with_ghosts(arrays, z), inputs, order))
 
-    finite = program(functional.layout.devices, sizes, (SPLIT, SPLIT, SHARED), SPLIT)(functional.arrays, z, params)
-    batches = functional.arrays.batches[index]
-    return np.sort(to_host(batches.cell_ids)[to_host(batches.real) & ~to_host(finite)])
+    flags = program(passes.layout.devices, finite, (SPLIT, SPLIT, SHARED), SPLIT)(passes.after(past), z, params)
+    (batches,) = passes.arrays.batches
+    return np.sort(batches.on_host(batches.cell_ids)[~batches.on_host(flags)])

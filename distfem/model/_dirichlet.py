@@ -13,6 +13,7 @@ from distfem.mesh._region import Region, as_region
 from distfem.model._fields import Field
 from distfem.model._layout import Layout
 from distfem.model._parameters import Parameters, blaming, with_parameters
+from distfem.parallel import _host
 from distfem.parallel._devices import AXIS, SHARED, SPLIT, is_traced, program, split
 
 # Two constraints may differ on a node by this share of the field's largest prescribed value.
@@ -76,33 +77,45 @@ class Lift:
     """Overwrites the prescribed entries of a DoF vector. Each part evaluates the values on the nodes that it owns."""
 
     def __init__(self, constraints: Sequence[Dirichlet], layout: Layout) -> None:
-        self.constraints, self._layout = constraints, layout
-        self.fixed = np.zeros((layout.mesh.n_nodes, layout.n_columns), bool)
+        self.constraints, self.layout = constraints, layout
+        self.fixed = np.zeros(layout.table_shape, bool)
         for each in constraints:
-            self.fixed[each._region.node_ids[:, None], self.columns(each)] = True
-        self._tables = [self._table(each._region.node_ids) for each in constraints]
+            self.fixed |= self.mask(each)
+        layout.distribution.fill_ghosts(self.fixed)
+        self._tables = [self._table(self._own_nodes(each)) for each in constraints]
         self._program = program(layout.devices, self._lift, (SPLIT, SPLIT, SHARED), (SPLIT, SHARED))
 
     def columns(self, constraint: Dirichlet) -> np.ndarray:
-        return self._layout.columns[constraint._field].start + constraint._components
+        return self.layout.columns[constraint._field].start + constraint._components
+
+    def _own_nodes(self, constraint: Dirichlet) -> np.ndarray:
+        nodes = constraint._region._node_ids
+        return nodes[self.layout.distribution.owned[nodes]]
+
+    def mask(self, constraint: Dirichlet) -> np.ndarray:
+        """The entries that a constraint prescribes in this process's own rows."""
+        mask = np.zeros(self.layout.table_shape, bool)
+        mask[self._own_nodes(constraint)[:, None], self.columns(constraint)] = True
+        return mask
 
     def _table(self, nodes: np.ndarray) -> tuple[jax.Array, jax.Array]:
         """The slots and positions of a region's nodes. Padding has a real position and a slot out of range."""
-        layout, parts = self._layout, self._layout.decomposition
-        size = np.bincount(parts.owner[nodes]).max()
+        parts = self.layout.distribution
+        size = _host.largest(np.bincount(parts.owner[nodes]).max(initial=0))
 
         def padded(values: np.ndarray, padding: Any) -> jax.Array:
             def piece(part: int) -> np.ndarray:
                 own = values[parts.owner[nodes] == part]
                 return np.concatenate([own, np.full((size - len(own), *own.shape[1:]), padding, own.dtype)])
 
-            return split(layout.devices, piece)
+            return split(parts.devices, piece)
 
-        return padded(parts.slot[nodes], parts.n_owned), padded(layout.mesh.points[nodes], layout.mesh.points[nodes[0]])
+        somewhere = _host.first(parts.points[nodes[:1]].tolist())
+        return padded(parts.slot[nodes], parts.n_owned), padded(parts.points[nodes], somewhere)
 
     def _lift(self, tables: list[tuple[jax.Array, jax.Array]], z: jax.Array, params: Parameters) -> tuple[Any, Any]:
         """The lifted vector, and for each constraint its largest value and how far later ones overwrote it."""
-        table = z.reshape(-1, self._layout.n_columns)
+        table = z.reshape(-1, self.layout.n_columns)
         written = []
         for constraint, (slots, points) in zip(self.constraints, tables, strict=True):
             where, values = (slots[:, None], self.columns(constraint)), constraint._values(points, params.value)
@@ -128,31 +141,35 @@ class Lift:
                     self._name_conflict(constraint, params)
         return lifted
 
-    def _host_values(self, constraint: Dirichlet, params: Parameters) -> np.ndarray:
-        nodes = constraint._region.node_ids
-        return np.asarray(constraint._values(self._layout.mesh.points[nodes], jax.device_put(params).value))
+    def _host_table(self, constraint: Dirichlet, params: Parameters) -> np.ndarray:
+        """A constraint's values in this process's own rows, and zero elsewhere."""
+        nodes, table = self._own_nodes(constraint), np.zeros(self.layout.table_shape)
+        values = constraint._values(self.layout.distribution.points[nodes], jax.device_put(params).value)
+        table[nodes[:, None], self.columns(constraint)] = values
+        return table
+
+    def _place(self, node: int) -> str:
+        parts = self.layout.distribution
+        return f"node {parts.node_ids[node]}, x = {parts.points[node]}"
 
     def _name_undefined(self, constraint: Dirichlet, params: Parameters) -> None:
-        node = constraint._region.node_ids[np.isfinite(self._host_values(constraint, params)).all(axis=1).argmin()]
-        raise ModelError(
-            f"The value of {constraint!r} is not finite at node {node}, x = {self._layout.mesh.points[node]}. "
-            "Make it a number there."
-        )
+        nodes = np.flatnonzero(~np.isfinite(self._host_table(constraint, params)).all(axis=1))
+        place = _host.first([self._place(node) for node in nodes[:1]])
+        raise ModelError(f"The value of {constraint!r} is not finite at {place}. Make it a number there.")
 
     def _name_conflict(self, first: Dirichlet, params: Parameters) -> None:
-        def table(constraint: Dirichlet) -> np.ndarray:
-            values = np.full(self.fixed.shape, np.nan)
-            values[constraint._region.node_ids[:, None], self.columns(constraint)] = self._host_values(
-                constraint, params
-            )
-            return values
-
-        mine = table(first)
-        second = max(self.constraints, key=lambda other: np.nan_to_num(np.abs(table(other) - mine)).max())
-        theirs = table(second)
-        node, column = np.unravel_index(np.nanargmax(np.abs(theirs - mine)), mine.shape)
+        mine, conflicts = self._host_table(first, params), []
+        for second in self.constraints:
+            theirs = self._host_table(second, params)
+            gaps = np.abs(theirs - mine) * (self.mask(first) & self.mask(second))
+            if gaps.any():
+                node, column = divmod(int(gaps.argmax()), gaps.shape[1])
+                text = (
+                    f"at {self._place(node)}, component {column - self.layout.columns[first._field].start} is "
+                    f"{mine[node, column]:g} by {first!r} and {theirs[node, column]:g} by {second!r}"
+                )
+                conflicts.append((-gaps.max(), text))
         raise ModelError(
-            f"Contradictory Dirichlet values: at node {node}, x = {self._layout.mesh.points[node]}, component "
-            f"{column - self._layout.columns[first._field].start} is {mine[node, column]:g} by {first!r} and "
-            f"{theirs[node, column]:g} by {second!r}. Make them agree there, or leave the node out of one region."
+            f"Contradictory Dirichlet values: {_host.first(conflicts)[1]}. Make them agree there, or leave the node "
+            "out of one region."
         )

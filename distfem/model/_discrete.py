@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,15 @@ import numpy as np
 
 from distfem._errors import ModelError
 from distfem.mesh._block import Block
-from distfem.model._batches import Batches, Nodes, default_batch_size
-from distfem.model._kernel import Inputs, Kernel
+from distfem.model._histories import Histories
+from distfem.model._kernel import Kernel
 from distfem.model._layout import Layout
 from distfem.model._moduli import StoredTangent
 from distfem.model._parameters import Parameters
+from distfem.model._passes import Arrays, Passes
 from distfem.model._point import Point, Reads, inspect_quantity
 from distfem.model._terms import Integral
 from distfem.parallel._devices import SHARED, SPLIT, program, total
-from distfem.parallel._halo import Halo
 
 
 @dataclass(frozen=True)
@@ -41,39 +41,19 @@ class ReadTerm:
         return cls(term, label, reads)
 
 
-def blocks_of(terms: Sequence[Integral]) -> list[Block]:
-    """The distinct blocks of cells under these terms: the rows that are partitioned."""
-    return list({id(block): block for term in terms for block in term._region._blocks}.values())
-
-
-class Arrays(NamedTuple):
-    """All that has the size of the mesh. Programs take it as an argument, so that none of it becomes a constant."""
-
-    halo: Halo
-    nodes: Nodes
-    batches: tuple[Batches, ...]
-
-
-class DiscreteFunctional:
+class DiscreteFunctional(Passes):
     """The functional without its constraints. Each program takes `arrays` first and the parameters last."""
 
-    def __init__(self, terms: Sequence[ReadTerm], layout: Layout, batch_size: int | None) -> None:
+    def __init__(self, terms: Sequence[ReadTerm], layout: Layout, params: Parameters, batch_size: int | None) -> None:
         self.terms, self.layout = terms, layout
+        uses = [(each, block) for each in terms for block in each.term._region._blocks]
+        self.histories = Histories([(each.reads, block, each.term._degree) for each, block in uses], layout, params)
         # Terms on the same points share one pass over the cells.
-        groups: dict[tuple[int, int], list[ReadTerm]] = {}
-        blocks = blocks_of([each.term for each in terms])
-        tables = {id(block): index for index, block in enumerate(blocks)}
-        for each in terms:
-            for block in each.term._region._blocks:
-                degree = each.reads.default_degree(block) if each.term._degree is None else each.term._degree
-                groups.setdefault((tables[id(block)], degree), []).append(each)
+        groups: dict[tuple[Block, int], list[ReadTerm]] = {}
+        for each, block in uses:
+            groups.setdefault((block, self.histories.degree(each.reads, block, each.term._degree)), []).append(each)
         self.groups = list(groups.values())
-        self.kernels = [self.kernel_of(group, blocks[table], degree) for (table, degree), group in groups.items()]
-        self.arrays = Arrays(
-            Halo.of(layout.devices, layout.decomposition),
-            Nodes.of(layout.mesh, {data for each in terms for data in each.reads.data}, layout.with_ghosts),
-            tuple(self._batches(kernel, key[0], batch_size) for kernel, key in zip(self.kernels, groups, strict=True)),
-        )
+        super().__init__([self.kernel_of(group, *key) for key, group in groups.items()], layout, batch_size)
 
         at_state = (SPLIT, SPLIT, SHARED)
         self.energy = program(layout.devices, self._energy, at_state, SHARED)
@@ -91,19 +71,9 @@ class DiscreteFunctional:
             reads |= each.reads
         return Kernel(density, reads, block, degree, self.layout.columns)
 
-    def _batches(self, kernel: Kernel, table: int, batch_size: int | None) -> Batches:
-        devices, parts = self.layout.devices, self.layout.decomposition.parts
-        return Batches.of(
-            devices,
-            [part.rows[table] for part in parts],
-            [kernel.block.cell_ids[part.row_ids[table]] for part in parts],
-            kernel.reads.data,
-            batch_size or default_batch_size(devices, kernel.basis.n_points),
-        )
-
     def touched(self) -> np.ndarray:
-        """Which entries of the table (nodes, columns) some term reads. The others are not unknowns."""
-        touched = np.zeros((self.layout.mesh.n_nodes, self.layout.n_columns), bool)
+        """Which entries of the table (held nodes, columns) some term reads. The others are not unknowns."""
+        touched = np.zeros(self.layout.table_shape, bool)
         for kernel in self.kernels:
             for field in kernel.reads.fields:
                 nodes = np.zeros(len(touched), bool)
@@ -111,18 +81,9 @@ class DiscreteFunctional:
                 touched[nodes, self.layout.columns[field]] = True
         return touched
 
-    def with_ghosts(self, arrays: Arrays, z: jax.Array) -> jax.Array:
-        return arrays.halo.fill(z.reshape(-1, self.layout.n_columns))
-
-    def _work(self, arrays: Arrays, params: Parameters) -> list[tuple[Kernel, Inputs]]:
-        return [
-            (kernel, Inputs(batches, arrays.nodes, params))
-            for kernel, batches in zip(self.kernels, arrays.batches, strict=True)
-        ]
-
     def _energy(self, arrays: Arrays, z: jax.Array, params: Parameters) -> jax.Array:
         u = self.with_ghosts(arrays, z)
-        return total(sum(kernel.energy(u, inputs) for kernel, inputs in self._work(arrays, params)))
+        return total(sum(kernel.energy(u, inputs) for kernel, inputs in self.work(arrays, params)))
 
     def _evaluate(
         self, arrays: Arrays, z: jax.Array, params: Parameters, magnitudes: bool = False
@@ -130,7 +91,7 @@ class DiscreteFunctional:
         """The energy and its gradient."""
         u = self.with_ghosts(arrays, z)
         sums = jnp.zeros(()), jnp.zeros_like(u)
-        for kernel, inputs in self._work(arrays, params):
+        for kernel, inputs in self.work(arrays, params):
             sums = kernel.add_residual(sums, u, inputs, magnitudes)
         return total(sums[0]), arrays.halo.accumulate(sums[1]).ravel()
 
@@ -140,11 +101,11 @@ class DiscreteFunctional:
     def _jvp(self, arrays: Arrays, z: jax.Array, v: jax.Array, params: Parameters) -> jax.Array:
         u, direction = self.with_ghosts(arrays, z), self.with_ghosts(arrays, v)
         product = jnp.zeros_like(u)
-        for kernel, inputs in self._work(arrays, params):
+        for kernel, inputs in self.work(arrays, params):
             product = kernel.add_product(product, u, direction, inputs)
         return arrays.halo.accumulate(product).ravel()
 
     def _linearize(self, arrays: Arrays, z: jax.Array, params: Parameters) -> StoredTangent:
         u = self.with_ghosts(arrays, z)
-        moduli = [kernel.moduli(u, inputs) for kernel, inputs in self._work(arrays, params) if kernel.reads.fields]
+        moduli = [kernel.moduli(u, inputs) for kernel, inputs in self.work(arrays, params) if kernel.reads.fields]
         return StoredTangent(arrays.halo, tuple(each for each in moduli if each.entries), self.layout.n_columns)

@@ -45,6 +45,7 @@ class Field(Source):
         self.name = name
         self.shape = tuple(map(int, sizes))
         self._size = math.prod(self.shape)
+        self.previous = Previous(self)
 
     def _shape(self, p: Any) -> tuple[int, ...]:
         return self.shape
@@ -53,20 +54,35 @@ class Field(Source):
         return f"Field({self.name!r}, shape={self.shape})"
 
 
+class Previous(Source):
+    """A field as the last converged step left it."""
+
+    def __init__(self, field: Field) -> None:
+        super().__init__(field.mesh)
+        self.field = field
+
+    def _shape(self, p: Any) -> tuple[int, ...]:
+        return self.field.shape
+
+    def __repr__(self) -> str:
+        return f"{self.field!r}.previous"
+
+
 class Data(Source):
     """Known values, one a node or a cell: a fixed array, or a function of the parameters."""
 
-    def _store(self, values: Any, count: int, item: str) -> None:
+    def _store(self, values: Any, count: int, item: str, held: np.ndarray) -> None:
+        """Of fixed values, only those for the `held` nodes or cells are kept."""
         self._count, self._item = count, item
         self._function: Callable[[Any], Any] | None = values if callable(values) else None
-        self._fixed = None if callable(values) else self._checked_copy(values)
+        self._fixed: Any = None if callable(values) else self._checked(values)[held]
 
-    def _checked_copy(self, values: Any) -> np.ndarray:
+    def _checked(self, values: Any) -> np.ndarray:
         kind = type(self).__name__
         if isinstance(values, jax.core.Tracer):
             raise ModelError(f'{kind} was given a traced array. Put it in the parameters and pass lambda p: p["name"].')
         try:
-            array = np.array(values)
+            array = np.asarray(values)
         except ValueError:
             array = np.array(None)
         if array.dtype.kind not in "biuf":
@@ -75,7 +91,7 @@ class Data(Source):
         bad = ~np.isfinite(array).reshape(len(array), -1).all(axis=1)
         if bad.any():
             raise ModelError(f"{kind} is not finite at {self._item} {bad.argmax()}. Give a number there.")
-        return array.astype(float) if array.dtype.kind == "f" or self._item == "node" else array
+        return array.astype(float, copy=False) if array.dtype.kind == "f" or self._item == "node" else array
 
     def _check_length(self, shape: tuple[int, ...]) -> None:
         if shape[:1] != (self._count,):
@@ -85,7 +101,7 @@ class Data(Source):
             )
 
     def _evaluate(self, p: Any) -> Any:
-        """All the values. Fixed ones stay on the host."""
+        """The held rows of fixed values, on the host; or all values of a function."""
         if self._function is None:
             return self._fixed
         values = jnp.asarray(self._function(p), float if self._item == "node" else None)
@@ -101,7 +117,7 @@ class NodalData(Data):
 
     def __init__(self, mesh: Mesh, values: Any) -> None:
         super().__init__(mesh)
-        self._store(values, mesh.n_nodes, "node")
+        self._store(values, mesh.n_nodes, "node", mesh._held_ids)
 
 
 class CellData(Data):
@@ -112,35 +128,40 @@ class CellData(Data):
 
     def __init__(self, mesh: Mesh, values: Any) -> None:
         super().__init__(mesh)
-        self._defined = np.ones(mesh.n_cells, bool)
+        self._defined = np.ones(len(mesh._held_cells), bool)
         if isinstance(values, Mapping):
-            values, self._defined = _by_region(mesh, values)
-        self._store(values, mesh.n_cells, "cell")
+            self._function = None
+            self._fixed, self._defined = _by_region(mesh, values)
+        else:
+            self._store(values, mesh.n_cells, "cell", mesh._held_cells)
+
+    def _at(self, cell_ids: np.ndarray) -> np.ndarray:
+        return self._fixed[self.mesh._cell_places(cell_ids)]
 
 
 def _by_region(mesh: Mesh, values: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Values for all cells, and which cells were given one."""
+    """Values for the held cells, and which cells were given one."""
     try:
         table = np.array(list(values.values()))
     except (ValueError, TypeError):
         table = np.array([])
-    if table.size == 0 or table.dtype.kind not in "biuf":
+    if table.size == 0 or table.dtype.kind not in "biuf" or not np.isfinite(table).all():
         raise ModelError(
-            "CellData by region needs numbers, or arrays of one shape, as values. For values that depend on the "
+            "CellData by region needs finite numbers, or arrays of one shape. For values that depend on the "
             "parameters, store an index by region and look it up in the density."
         )
-    choice = np.full(mesh.n_cells, -1)
+    choice = np.full(len(mesh._held_cells), -1)
     for index, key in enumerate(values):
         region = mesh[key] if isinstance(key, str) else as_region(key)
-        if region.mesh is not mesh or region.kind != "cells" or any((b.cell_ids < 0).any() for b in region._blocks):
+        if region.mesh is not mesh or region.kind != "cells" or any(block.is_loose for block in region._blocks):
             raise ModelError(f"CellData needs regions made of this mesh's cells, and {region!r} is not one.")
-        cells = np.concatenate([block.cell_ids for block in region._blocks])
+        cells = mesh._cell_places(np.concatenate([block.cell_ids for block in region._blocks]))
         differs = (table != table[index]).reshape(len(table), -1).any(axis=1)
         clash = cells[(choice[cells] >= 0) & differs[choice[cells]]]
         if len(clash):
             raise ModelError(
-                f"CellData gives cell {clash[0]} two values: it is in {list(values)[choice[clash[0]]]!r} and in "
-                f"{key!r}. Use regions that do not overlap."
+                f"CellData gives cell {mesh._held_cells[clash[0]]} two values: it is in "
+                f"{list(values)[choice[clash[0]]]!r} and in {key!r}. Use regions that do not overlap."
             )
         choice[cells] = index
     return table[choice], choice >= 0

@@ -15,6 +15,7 @@ from distfem.mesh._block import Block
 from distfem.model._basis import Basis, fold, gather, scatter
 from distfem.model._batches import Batches, Nodes
 from distfem.model._fields import CellData, Field, Source
+from distfem.model._history import History
 from distfem.model._moduli import Moduli
 from distfem.model._parameters import Parameters
 from distfem.model._point import Point, Quantity, Reads, frame
@@ -62,7 +63,11 @@ class Kernel:
         return [0] * (source in self.reads.values) + self._axes * (source in self.reads.gradients)
 
     def _weighted_quantity(self, features: jax.Array, known: _Known, params: Parameters) -> jax.Array:
-        """The quantity at one point, times the point's share of the region's measure."""
+        value, weight = self._value_and_weight(features, known, params)
+        return value * weight
+
+    def _value_and_weight(self, features: jax.Array, known: _Known, params: Parameters) -> tuple[jax.Array, jax.Array]:
+        """The quantity at one point, and the point's share of the region's measure."""
         pullback, measure, normal = frame(known.jacobian, self._rule.normal)
         samples, start = dict(known.data), 0
         for field in self.reads.fields:
@@ -70,7 +75,7 @@ class Kernel:
             samples[field] = features[start : start + count].reshape(*field.shape, -1)
             start += count
         value = self.quantity(Point._of(self.reads, samples, pullback, known.x, normal), params.value)
-        return jnp.asarray(value, float) * (known.weight * measure)
+        return jnp.asarray(value, float), known.weight * measure
 
     def _sample_unknowns(self, u: jax.Array, batch: Batches) -> np.ndarray:
         local = gather(u, batch.nodes)
@@ -83,10 +88,12 @@ class Kernel:
         jacobian = _sample(self._geometry, corners - corners[:1], self._axes)
         x = _sample(self.basis, corners, [0])[:, 0] if self.reads.position else None
         data: dict[Any, Any] = {}
-        for each in self.reads.data:
-            if isinstance(each, CellData):
+        for each in self.reads.sources:
+            if isinstance(each, History):
+                data[each] = split(jnp.moveaxis(batch.data[each], (0, 1), (-1, -2))[..., None, :, :], 2)
+            elif isinstance(each, CellData):
                 data[each] = split(jnp.moveaxis(batch.data[each], 0, -1)[..., None, None, :], 2)
-            else:
+            elif not isinstance(each, Field):
                 data[each] = _sample(self.basis, gather(nodes.data[each], batch.nodes), self._orders_of(each))
         return _Known(jacobian, x, _entries([self._rule.weights[:, None] * batch.real], ()), data)
 
@@ -100,18 +107,15 @@ class Kernel:
         start: Any,
     ) -> tuple[Any, Any]:
         """For each batch: evaluate `at_point(*features, known, params)`, `reduce` that to cells, and `add` it up."""
-        p = inputs.params.value
-        nodes = inputs.nodes.with_data(self.reads.data, p)
 
         # Reverse mode recomputes each batch, so that it too needs the memory of only one.
         @jax.checkpoint
         def evaluate(batch: Batches) -> Any:
-            varying = (*(self._sample_unknowns(u, batch) for u in unknowns), self._sample_knowns(nodes, batch))
+            varying = (*(self._sample_unknowns(u, batch) for u in unknowns), self._sample_knowns(inputs.nodes, batch))
             entries = at_points(lambda point, params: at_point(*point, params), varying, inputs.params)
             return reduce(entries, (self.basis.n_points, batch.real.shape[-1]))
 
-        batches = inputs.batches.with_data(self.reads.data, p)
-        return batches.scan(lambda carry, batch: add(carry, batch, evaluate(batch)), start)
+        return inputs.batches.scan(lambda carry, batch: add(carry, batch, evaluate(batch)), start)
 
     def _forces(self, fluxes: np.ndarray, shape: tuple[int, int]) -> dict[int, jax.Array]:
         """For each column, the nodal forces (nodes, cells) of derivatives with respect to the features."""
@@ -133,6 +137,15 @@ class Kernel:
             return jnp.moveaxis(join(entries, shape).sum(axis=-2), -1, 0)
 
         return self._scan(at_point, [u], inputs, reduce, lambda _, batch, cells: (None, cells), None)[1]
+
+    def point_values(self, u: jax.Array, inputs: Inputs) -> jax.Array:
+        """The quantity itself, as (batches, cells, points, ...)."""
+
+        def reduce(entries: np.ndarray, shape: tuple[int, int]) -> jax.Array:
+            return jnp.moveaxis(join(entries, shape), (-1, -2), (0, 1))
+
+        at_point = closed_forms(lambda *point: self._value_and_weight(*point)[0])
+        return self._scan(at_point, [u], inputs, reduce, lambda _, batch, values: (None, values), None)[1]
 
     def energy(self, u: jax.Array, inputs: Inputs) -> jax.Array:
         def add(energy: jax.Array, batch: Batches, share: jax.Array) -> tuple[jax.Array, None]:

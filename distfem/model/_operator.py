@@ -51,10 +51,10 @@ class Operator:
         if batch_size is not None and (not isinstance(batch_size, Integral) or batch_size < 1):
             raise ModelError(f"batch_size must be a positive number of cells or None, not {batch_size!r}.")
 
-        rules = [block.rule(_full_degree(block) if degree is None else degree) for block in region._blocks]
+        rules = [block.rule(_full_degree(block) if degree is None else degree) for block in region._whole_blocks]
         n_points = max(len(rule.weights) for rule in rules)
         tabulated = [
-            _tabulate(block, _padded(rule, n_points)) for block, rule in zip(region._blocks, rules, strict=True)
+            _tabulate(block, _padded(rule, n_points)) for block, rule in zip(region._whole_blocks, rules, strict=True)
         ]
         self._cells = tuple(cells for cells, _ in tabulated)
         self._weights = jnp.asarray(np.concatenate([weights for _, weights in tabulated]))

@@ -11,8 +11,10 @@ import numpy as np
 from distfem._errors import ModelError
 from distfem.mesh._block import Block
 from distfem.mesh._region import Region
-from distfem.model._fields import CellData, Data, Field, Source
+from distfem.model._fields import CellData, Data, Field, Previous, Source
+from distfem.model._history import History
 from distfem.model._parameters import Parameters, blaming
+from distfem.parallel import _host
 from distfem.pointwise._linalg import determinant, inverse
 
 Quantity = Callable[["Point", Any], Any]
@@ -90,13 +92,18 @@ class Reads:
         return [source for source in self.sources if isinstance(source, Field)]
 
     @property
-    def data(self) -> list[Data]:
-        return [source for source in self.sources if isinstance(source, Data)]
+    def histories(self) -> list[History]:
+        return [source for source in self.sources if isinstance(source, History)]
+
+    def check_fields(self, check: Callable[[Field], Any]) -> None:
+        for source in self.sources:
+            if isinstance(source, Field | Previous):
+                check(source if isinstance(source, Field) else source.field)
 
     def default_degree(self, block: Block) -> int:
         """Full integration: exact for a product of two of the things read, on an undistorted cell."""
         cell = block.cell
-        only_gradients = not self.position and all(isinstance(source, CellData) for source in self.values)
+        only_gradients = not self.position and all(isinstance(source, CellData | History) for source in self.values)
         if cell.is_simplex and only_gradients and block.is_affine:
             return 2 * (cell.order - 1)
         return 2 * cell.order
@@ -119,22 +126,33 @@ class _Recorder(Point):
             raise ModelError(f"{source!r} is on another mesh than the region. Use one mesh for both.")
         return jnp.zeros(source._shape(self._p), source._evaluate(self._p).dtype if isinstance(source, Data) else float)
 
+    def _check_defined(self, source: CellData | History) -> None:
+        blocks = self._region._blocks
+        cells = np.concatenate([block.cell_ids for block in blocks])
+        if isinstance(source, History):
+            if not all(block.is_cells for block in blocks):
+                raise ModelError(f"{source!r} lives at the quadrature points of cells, and cannot be read on facets.")
+            missing = cells[~np.isin(cells, np.concatenate([block.cell_ids for block in source._region._blocks]))]
+            mend = f"{source!r} has no value in cell {missing[:1].sum()}. Give it a region that holds this cell."
+        else:
+            if any(block.is_loose for block in blocks):
+                raise ModelError("CellData cannot be read on a region that is not made of the mesh's cells or facets.")
+            missing = cells[~source._defined[source.mesh._cell_places(cells)]]
+            mend = f"CellData has no value for cell {missing[:1].sum()}. Add that cell's region to the mapping."
+        if len(missing):
+            raise ModelError(mend)
+
     def value(self, source: Source) -> jax.Array:
         zeros = self._zeros(source)
-        if isinstance(source, CellData):
-            cells = np.concatenate([block.cell_ids for block in self._region._blocks])
-            if (cells < 0).any():
-                raise ModelError("CellData cannot be read on a region that is not made of the mesh's cells or facets.")
-            if not source._defined[cells].all():
-                missing = cells[~source._defined[cells]][0]
-                raise ModelError(f"CellData has no value for cell {missing}. Add that cell's region to the mapping.")
+        if isinstance(source, CellData | History):
+            _host.together(lambda: self._check_defined(source))
         self.reads |= Reads(values=frozenset([source]))
         return zeros
 
     def grad(self, source: Source) -> jax.Array:
         zeros = self._zeros(source)
-        if isinstance(source, CellData):
-            raise ModelError("CellData is constant in each cell and has no gradient. Use df.NodalData.")
+        if isinstance(source, CellData | History):
+            raise ModelError(f"{type(source).__name__} has no gradient. Fields and df.NodalData have one.")
         self.reads |= Reads(gradients=frozenset([source]))
         return jnp.zeros((*zeros.shape, source.mesh.dim))
 

@@ -59,6 +59,14 @@ def from_host(devices: DeviceMesh, array: np.ndarray) -> jax.Array:
     return split(devices, np.split(array, devices.size).__getitem__)
 
 
+def local_pieces(array: jax.Array) -> dict[int, np.ndarray]:
+    """This process's pieces of a split array, by ascending part."""
+    pieces = {
+        (shard.index[0].start or 0) // len(shard.data): np.asarray(shard.data) for shard in array.addressable_shards
+    }
+    return dict(sorted(pieces.items()))
+
+
 def to_host(array: jax.Array) -> np.ndarray:
     """The whole of an array, on every process."""
     if not array.is_fully_addressable and not array.is_fully_replicated:

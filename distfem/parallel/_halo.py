@@ -1,12 +1,13 @@
 """Exchange of node values between neighbouring parts."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 
 from distfem.parallel._devices import AXIS, DeviceMesh, split
-from partition import Decomposition
+from partition import Part, Round
 
 
 @jax.tree_util.register_dataclass
@@ -19,13 +20,12 @@ class Halo:
     n_owned: int = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, devices: DeviceMesh, decomposition: Decomposition) -> "Halo":
+    def of(cls, devices: DeviceMesh, parts: Mapping[int, Part], rounds: Sequence[Round]) -> "Halo":
         def sends(index: int) -> jax.Array:
-            return split(devices, lambda part: decomposition.parts[part].sends[index])
+            return split(devices, lambda part: parts[part].sends[index])
 
-        rounds = decomposition.rounds
         pairs = tuple(tuple((int(source), int(target)) for source, target in each.pairs) for each in rounds)
-        return cls(tuple(map(sends, range(len(rounds)))), pairs, int(decomposition.n_owned))
+        return cls(tuple(map(sends, range(len(rounds)))), pairs, next(iter(parts.values())).n_owned)
 
     @property
     def n_local(self) -> int:

@@ -1,23 +1,33 @@
 """Functions of a solution's fields, integrated over cells or sampled at points."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distfem._errors import ModelError
-from distfem.mesh._block import Block
-from distfem.mesh._locate import locate
+from distfem._errors import MeshError, ModelError
+from distfem.elements._cells import CellType
+from distfem.mesh._locate import Located, nearest, refuse_outside
 from distfem.mesh._region import Region
-from distfem.model._batches import Batches, Nodes, default_batch_size
-from distfem.model._fields import CellData, Data, Field
-from distfem.model._kernel import Inputs, Kernel
+from distfem.model._discrete import DiscreteFunctional
+from distfem.model._fields import CellData, Data, Field, Previous
+from distfem.model._kernel import Kernel
 from distfem.model._layout import Layout
 from distfem.model._parameters import Parameters, with_parameters
+from distfem.model._passes import Arrays, Passes
+from distfem.model._past import Past
 from distfem.model._point import Point, Quantity, Reads, frame, inspect_quantity
-from distfem.parallel._devices import SHARED, SPLIT, is_traced, program, to_host, total
+from distfem.parallel import _host
+from distfem.parallel._devices import SHARED, SPLIT, is_traced, program, total
+
+
+class State(NamedTuple):
+    """All that a function of a point can read."""
+
+    z: jax.Array
+    past: Past
+    params: Parameters
 
 
 def _inspect(quantity: Any, region: Region, layout: Layout, params: Parameters) -> tuple[Quantity, Reads, str]:
@@ -25,111 +35,133 @@ def _inspect(quantity: Any, region: Region, layout: Layout, params: Parameters) 
         raise ModelError(f"Expected a function (q, p) -> value, not {quantity!r}.")
     if region.mesh is not layout.mesh or not region._blocks:
         raise ModelError(f"{region!r} must be made of cells or facets of the problem's mesh.")
-    label = f"the function {getattr(quantity, '__name__', type(quantity).__name__)}"
+    name = getattr(quantity, "__name__", type(quantity).__name__)
     quantity = with_parameters(quantity)
-    reads = inspect_quantity(quantity, region, params, label)[0]
-    for field in reads.fields:
-        layout.field(field)
-    return quantity, reads, label
+    reads = inspect_quantity(quantity, region, params, f"the function {name}")[0]
+    reads.check_fields(layout.field)
+    return quantity, reads, name
 
 
 class RegionIntegral:
-    """The integral of a function over a region that need not be in the functional.
+    """The integral of a function over a region that need not be in the functional."""
 
-    The devices share the cells evenly, and each reads the whole solution.
-    """
-
-    def __init__(self, quantity: Any, region: Region, degree: int | None, layout: Layout, params: Parameters) -> None:
-        quantity, reads, self._label = _inspect(quantity, region, layout, params)
-        self._kernels = [
-            Kernel(quantity, reads, block, reads.default_degree(block) if degree is None else degree, layout.columns)
-            for block in region._blocks
+    def __init__(
+        self, quantity: Any, region: Region, degree: int | None, functional: DiscreteFunctional, params: Parameters
+    ) -> None:
+        layout, choose = functional.layout, functional.histories.degree
+        quantity, reads, self._name = _inspect(quantity, region, layout, params)
+        kernels = [
+            Kernel(quantity, reads, each, choose(reads, each, degree), layout.columns) for each in region._blocks
         ]
-        self._batches = [self._share(kernel, layout) for kernel in self._kernels]
-        self._nodes = Nodes.of(layout.mesh, reads.data, np.asarray)
-        self._program = program(layout.devices, self._integrate, (SPLIT, SHARED, SHARED, SHARED), (SHARED, SPLIT))
+        self._passes = Passes(kernels, layout)
+        self._program = program(layout.devices, self._integrate, (SPLIT, SPLIT, SHARED), (SHARED, SPLIT))
 
-    @staticmethod
-    def _share(kernel: Kernel, layout: Layout) -> Batches:
-        devices = layout.devices
-        nodes, cell_ids = (np.array_split(each, devices.size) for each in (kernel.block.nodes, kernel.block.cell_ids))
-        return Batches.of(
-            devices, nodes, cell_ids, kernel.reads.data, default_batch_size(devices, kernel.basis.n_points)
-        )
-
-    def _integrate(self, batches: list[Batches], nodes: Nodes, fields: Mapping[Field, Any], params: Parameters) -> Any:
-        u = jnp.concatenate([fields[field].reshape(len(nodes.ids), -1) for field in sorted(fields)], axis=1)
-        cells = [
-            kernel.cell_integrals(u, Inputs(each, nodes, params))
-            for kernel, each in zip(self._kernels, batches, strict=True)
-        ]
+    def _integrate(self, arrays: Arrays, z: jax.Array, params: Parameters) -> Any:
+        u = self._passes.with_ghosts(arrays, z)
+        cells = [kernel.cell_integrals(u, inputs) for kernel, inputs in self._passes.work(arrays, params)]
         return total(sum(each.sum(axis=(0, 1)) for each in cells)), cells
 
-    def _real(self, arrays: list[jax.Array]) -> np.ndarray:
-        pairs = zip(arrays, self._batches, strict=True)
-        return np.concatenate([to_host(array)[to_host(batches.real)] for array, batches in pairs])
+    def _on_host(self, arrays: list[jax.Array]) -> np.ndarray:
+        return np.concatenate(
+            [each.on_host(array) for each, array in zip(self._passes.arrays.batches, arrays, strict=True)]
+        )
 
-    def _run(self, fields: Mapping[Field, Any], params: Parameters) -> tuple[jax.Array, list[jax.Array]]:
-        integral, cells = self._program(self._batches, self._nodes, fields, params)
+    def _run(self, state: State) -> tuple[jax.Array, list[jax.Array]]:
+        integral, cells = self._program(self._passes.after(state.past), state.z, state.params)
         if not is_traced(integral) and not np.isfinite(integral).all():
-            values = self._real(cells)
-            cell = self.cell_ids[np.isfinite(values).reshape(len(values), -1).all(axis=1).argmin()]
-            raise ModelError(f"{self._label.capitalize()} is NaN or infinite in cell {cell}. Make it finite there.")
+            values = self._on_host(cells)
+            cell = _host.first(self.cell_ids[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))].tolist())
+            raise ModelError(f"The function {self._name} is NaN or infinite in cell {cell}. Make it finite there.")
         return integral, cells
 
     @property
     def cell_ids(self) -> np.ndarray:
-        return np.concatenate([kernel.block.cell_ids for kernel in self._kernels])
+        """This process's cells of the region."""
+        return self._on_host([each.cell_ids for each in self._passes.arrays.batches])
 
-    def whole(self, fields: Mapping[Field, Any], params: Parameters) -> jax.Array:
-        return self._run(fields, params)[0]
+    def whole(self, state: State) -> jax.Array:
+        return self._run(state)[0]
 
-    def by_cell(self, fields: Mapping[Field, Any], params: Parameters) -> np.ndarray:
+    def by_cell(self, state: State) -> np.ndarray:
         """In the order of `cell_ids`."""
-        return self._real(self._run(fields, params)[1])
+        return self._on_host(self._run(state)[1])
 
 
-def sample(
-    quantity: Any, region: Region, points: np.ndarray, layout: Layout, fields: Mapping[Field, Any], params: Parameters
-) -> jax.Array:
+class _Hits(NamedTuple):
+    """Points in cells of one type, with all that another process needs to evaluate a function there."""
+
+    point_ids: np.ndarray
+    misses: np.ndarray
+    xi: np.ndarray
+    cell_ids: np.ndarray
+    node_ids: np.ndarray
+    owner: np.ndarray
+    slot: np.ndarray
+    corners: np.ndarray
+    fixed: list[np.ndarray]
+
+
+def _fixed_data(reads: Reads) -> list[Data]:
+    return [each for each in reads.sources if isinstance(each, Data) and each._fixed is not None]
+
+
+def _hits(found: Located, misses: np.ndarray, reads: Reads, layout: Layout) -> _Hits:
+    parts, nodes, cells = layout.distribution, found.block.nodes[found.rows], found.block.cell_ids[found.rows]
+    fixed = [each._at(cells) if isinstance(each, CellData) else each._fixed[nodes] for each in _fixed_data(reads)]
+    about_nodes = (each[nodes] for each in (parts.node_ids, parts.owner, parts.slot, parts.points))
+    return _Hits(found.point_ids, misses[found.point_ids], found.xi, cells, *about_nodes, fixed)  # type: ignore[call-arg]
+
+
+def sample(quantity: Any, region: Region, points: np.ndarray, layout: Layout, state: State) -> jax.Array:
     """A function's values at points (n, dim), each taken in one cell that holds it."""
-    quantity, reads, label = _inspect(quantity, region, layout, params)
-    found = locate(region, points)
-    pieces = [_sample_block(quantity, reads, each.block, each.rows, each.xi, fields, params) for each in found]
-    values = jnp.concatenate(pieces)[np.argsort(np.concatenate([each.point_ids for each in found]))]
+    quantity, reads, name = _inspect(quantity, region, layout, state.params)
+    if reads.histories:
+        raise ModelError(f"The function {name} reads history, which exists only at quadrature points. Integrate it.")
+    if region.kind != "cells":
+        raise MeshError(f"Points are located in cells, but region {region.name!r} holds {region.kind}. Use the mesh.")
+    found, misses = nearest(region, points)
+    offers = _host.allgather([(each.block.cell, _hits(each, misses, reads, layout)) for each in found])
+    best = _host.largest(-misses)
+    refuse_outside(region, points, -best)
+    open_points, order, pieces = np.ones(len(points), bool), [], []
+    for cell, hits in (each for some in offers for each in some):
+        wins = open_points[hits.point_ids] & (-hits.misses == best[hits.point_ids])
+        if wins.any():
+            open_points[hits.point_ids[wins]] = False
+            order.append(hits.point_ids[wins])
+            won = jax.tree.map(lambda array, wins=wins: array[wins], hits)
+            pieces.append(_sample_cells(quantity, reads, cell, won, layout, state))
+    values = pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)[np.argsort(np.concatenate(order))]
     if not is_traced(values) and not np.isfinite(values).all():
         point = points[np.isfinite(values).reshape(len(points), -1).all(axis=1).argmin()]
-        raise ModelError(f"{label.capitalize()} is NaN or infinite at x = {point}. Make it finite there.")
+        raise ModelError(f"The function {name} is NaN or infinite at x = {point}. Make it finite there.")
     return values
 
 
-def _sample_block(
-    quantity: Quantity,
-    reads: Reads,
-    block: Block,
-    rows: np.ndarray,
-    xi: np.ndarray,
-    fields: Mapping[Field, Any],
-    params: Parameters,
-) -> jax.Array:
-    nodes, table = block.nodes[rows], block.cell.tabulate(xi)
-    corners = block.mesh_points[nodes]
-    geometry = np.einsum("kpa,pai->pik", table, corners - corners[:, :1])
+def _sample_cells(quantity: Quantity, reads: Reads, cell: CellType, hits: _Hits, layout: Layout, state: State) -> Any:
+    known: dict[Any, Any] = dict(zip(_fixed_data(reads), hits.fixed, strict=True))
+    for source in reads.sources:
+        if isinstance(source, Field):
+            known[source] = layout.pick(state.z, hits.owner, hits.slot)[source]
+        elif isinstance(source, Previous):
+            known[source] = layout.pick(state.past.z, hits.owner, hits.slot)[source.field]
+    table = cell.tabulate(hits.xi)
+    geometry = np.einsum("kpa,pai->pik", table, hits.corners - hits.corners[:, :1])
 
     @jax.jit
-    def run(fields: Mapping[Field, Any], params: Parameters) -> jax.Array:
+    def run(known: dict[Any, Any], params: Parameters) -> jax.Array:
         samples: dict[Any, jax.Array] = {}
         for source in reads.sources:
-            values = jnp.asarray(source._evaluate(params.value) if isinstance(source, Data) else fields[source])  # type: ignore[index]
-            if isinstance(source, CellData):
-                samples[source] = values[block.cell_ids[rows]][..., None]
-            else:
-                samples[source] = jnp.einsum("kpa,pa...->p...k", table, values[nodes])
+            cellwise = isinstance(source, CellData)
+            values = known.get(source)
+            if values is None:
+                values = source._evaluate(params.value)[hits.cell_ids if cellwise else hits.node_ids]  # type: ignore[attr-defined]
+            samples[source] = values[..., None] if cellwise else jnp.einsum("kpa,pa...->p...k", table, values)
 
         def at_point(samples: dict[Any, jax.Array], x: jax.Array, jacobian: jax.Array) -> jax.Array:
             pullback, _, normal = frame(jacobian, None)
             return jnp.asarray(quantity(Point._of(reads, samples, pullback, x, normal), params.value), float)
 
-        return jax.vmap(at_point)(samples, corners[:, 0] + geometry[..., 0], geometry[..., 1:])
+        return jax.vmap(at_point)(samples, hits.corners[:, 0] + geometry[..., 0], geometry[..., 1:])
 
-    return run(fields, params)
+    return run(known, state.params)

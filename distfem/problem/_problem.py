@@ -1,28 +1,30 @@
 """A functional with its constraints, spread over devices."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 
 from distfem._errors import ModelError
-from distfem.model._diagnosis import name_non_finite
 from distfem.model._dirichlet import Dirichlet, Lift
-from distfem.model._discrete import ReadTerm, blocks_of
+from distfem.model._discrete import ReadTerm
 from distfem.model._fields import Field
 from distfem.model._layout import Layout
 from distfem.model._parameters import Parameters
+from distfem.model._past import Past
 from distfem.model._terms import Sum
 from distfem.parallel._devices import choose_devices, is_traced
+from distfem.parallel._distribution import distribute
 from distfem.parallel._startup import require_float64
 from distfem.problem import _strategy
-from distfem.problem._constrained import ConstrainedFunctional
+from distfem.problem._constrained import ConstrainedFunctional, System
+from distfem.problem._options import Settings, SolveOptions
 from distfem.problem._solution import Solution
-from distfem.problem._solve import SolveOptions, solve
+from distfem.problem._solve import past_of, solve
 from distfem.sparse._assembly import METHODS, Assembler
 from distfem.sparse._tangent import SparseTangent, Tangent
-from partition import Quality, decompose
+from partition import Quality
 
 
 @jax.jit
@@ -64,9 +66,7 @@ class Problem:
         if batch_size is not None:
             _strategy.check_count("batch_size", batch_size, 1)
         self._batch_size = batch_size
-        self._devices = choose_devices(devices)
-        rows = [block.nodes for block in blocks_of(self._terms)]
-        self._decomposition = decompose(self._mesh.n_nodes, rows, self._devices.size, self._mesh.points)
+        self._distribution = distribute(self._mesh, choose_devices(devices))
         # A density shows its fields only when it runs, which may need the parameters. So the rest waits for them.
         self._known_layout: Layout | None = None
         self._models: dict[Hashable, ConstrainedFunctional] = {}
@@ -74,7 +74,7 @@ class Problem:
     def _lay_out(self, fields: Iterable[Field]) -> Layout:
         if self._known_layout is None:
             constrained = [each._field for each in self._constraints]
-            layout = Layout(self._mesh, [*fields, *constrained], self._decomposition, self._devices)
+            layout = Layout(self._distribution, [*fields, *constrained])
             self._lift, self._assembler = Lift(self._constraints, layout), Assembler(layout)
             self._known_layout = layout
         return self._known_layout
@@ -90,7 +90,9 @@ class Problem:
                 raise ModelError(f"{field!r} is constrained or packed, but no density reads it. Use the same Field.")
             for field in sorted(fields - set(layout.fields)):
                 raise ModelError(f"{field!r} is missing from the DoF vector. Give the first problem.pack every field.")
-            model = ConstrainedFunctional(terms, layout, self._lift, self._assembler, self._batch_size)
+            for each in terms:
+                each.reads.check_fields(layout.field)
+            model = ConstrainedFunctional(terms, self._lift, self._assembler, params, self._batch_size)
             self._models[params.signature] = model
         return self._models[params.signature]
 
@@ -120,70 +122,71 @@ class Problem:
 
     def partition_report(self) -> Quality:
         """Imbalance, cut, halo sizes, padding and colors of the parts. It prints as a table."""
-        return self._decomposition.report()
+        return self._distribution.report()
 
-    def _at_state(self, z: jax.Array, p: Any, compute: Callable[[ConstrainedFunctional, jax.Array, Any], Any]) -> Any:
+    def _at_state(self, z: jax.Array, p: Any, compute: Callable[[System, jax.Array], Any], *method: str) -> Any:
         """Run `compute` at `z` with the prescribed values in place, and refuse a result that is not finite."""
         params = Parameters.of(p)
         model = self._model(params)
-        z = model.lift(model.layout.checked(z), params)
-        result = compute(model, z, params)
+        system = System(model, params, model.past_at(), *method)
+        z = system.lift(model.layout.checked(z))
+        result = compute(system, z)
         arrays = result._operator if isinstance(result, Tangent) else result
         finite = True if is_traced(arrays) else _all_finite(arrays)
         if not is_traced(finite) and not finite:
-            name_non_finite(model.functional, z, params)
+            system.name_non_finite(z)
         return result
 
     def energy(self, z: jax.Array, p: Any = None) -> jax.Array:
         """The functional. Here and in its derivatives, the prescribed values replace the fixed entries of `z`."""
-        return self._at_state(
-            z, p, lambda model, z, params: model.functional.energy(model.functional.arrays, z, params)
-        )
+        return self._at_state(z, p, System.energy)
 
     def residual(self, z: jax.Array, p: Any = None) -> jax.Array:
         """The gradient of `energy`."""
 
-        def compute(model: ConstrainedFunctional, z: jax.Array, params: Parameters) -> Any:
-            energy, gradient = model.functional.evaluate(model.functional.arrays, z, params)
-            return energy, _masked(model.free, gradient)
+        def compute(system: System, z: jax.Array) -> Any:
+            energy, gradient = system.evaluate(z)
+            return energy, _masked(system.model.free, gradient)
 
         return self._at_state(z, p, compute)[1]
 
     def jvp(self, z: jax.Array, v: jax.Array, p: Any = None) -> jax.Array:
         """The tangent at `z` times `v`, with nothing stored."""
 
-        def compute(model: ConstrainedFunctional, z: jax.Array, params: Parameters) -> jax.Array:
-            direction = _masked(model.free, model.layout.checked(v))
-            return _masked(model.free, model.functional.jvp(model.functional.arrays, z, direction, params))
+        def compute(system: System, z: jax.Array) -> jax.Array:
+            free = system.model.free
+            return _masked(free, system.jvp(z, _masked(free, system.model.layout.checked(v))))
 
         return self._at_state(z, p, compute)
 
     def linearize(self, z: jax.Array, p: Any = None) -> Tangent:
         """The matrix-free operator `v -> K v` at `z`, for repeated use."""
-        return self._at_state(z, p, lambda model, z, params: model.tangent(z, params, "matrix-free"))
+        return self._at_state(z, p, System.linearize)
 
     def tangent(self, z: jax.Array, p: Any = None, method: str = "coloring") -> SparseTangent:
         """The distributed sparse tangent at `z`, by `"coloring"` or by cell-`"local"` seeds."""
         _strategy.check_choice("method", method, METHODS)
-        return self._at_state(z, p, lambda model, z, params: model.tangent(z, params, method))
+        return self._at_state(z, p, System.linearize, method)
 
     def solve(
         self,
         params: Any = None,
         *,
         initial: Solution | Mapping[Field, Any] | jax.Array | None = None,
+        previous: Solution | Mapping[Field, Any] | jax.Array | None = None,
         rtol: float = 1e-8,
         tangent: str = "auto",
-        solver: str = "auto",
-        preconditioner: str = "auto",
-        minimize: bool | None = None,
-        max_iterations: int = 100,
-        max_linear_iterations: int | None = None,
-        progress: bool | None = None,
+        **options: Unpack[SolveOptions],
     ) -> Solution:
         """Solve by Newton's method, or raise `ConvergenceError`. The options are described in docs/solvers.md."""
+        past = past_of(self._model(Parameters.of(params)), previous)
+        start = past.z if initial is None and previous is not None else initial
+        solution = self._solve(params, past, start, rtol=rtol, tangent=tangent, **options)
+        solution._gather_if_small()
+        return solution
+
+    def _solve(
+        self, params: Any, past: Past, initial: Any, on_iteration: Callable[..., None] | None = None, **options: Any
+    ) -> Solution:
         parameters = Parameters.of(params)
-        model = self._model(parameters)
-        strategy = _strategy.choose(model, tangent, solver, preconditioner, max_linear_iterations)
-        options = SolveOptions(strategy, rtol, max_iterations, minimize, progress)
-        return solve(model, parameters, initial, options)
+        return solve(self._model(parameters), parameters, past, initial, on_iteration, Settings.of(options))

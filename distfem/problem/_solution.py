@@ -15,10 +15,20 @@ from distfem.mesh._region import Region, as_region
 from distfem.model._dirichlet import Dirichlet
 from distfem.model._fields import Field, Source
 from distfem.model._parameters import Parameters
+from distfem.model._past import Past
 from distfem.model._point import Quantity
-from distfem.problem._constrained import ConstrainedFunctional
-from distfem.problem._evaluation import RegionIntegral, sample
+from distfem.parallel import _host
+from distfem.parallel._devices import SHARED, SPLIT, on_parts, total
+from distfem.problem._constrained import ConstrainedFunctional, System
+from distfem.problem._evaluation import RegionIntegral, State, sample
 from distfem.solvers._interface import Iteration, Outcome
+
+_SMALL = 2**22
+
+
+@on_parts((SPLIT, SPLIT), SHARED)
+def _column_sums(v: jax.Array, mask: jax.Array, *, width: int) -> jax.Array:
+    return total(jnp.where(mask, v, 0).reshape(-1, width).sum(axis=0))
 
 
 class Solution:
@@ -27,8 +37,30 @@ class Solution:
     # Files belong to the layer above, which puts its writer here.
     _write: ClassVar[Callable[["Solution", Any, Mapping[str, Any]], None]]
 
-    def __init__(self, model: ConstrainedFunctional, params: Parameters, outcome: Outcome) -> None:
-        self._model, self._layout, self._params, self._outcome = model, model.layout, params, outcome
+    def __init__(self, system: System, outcome: Outcome) -> None:
+        self._model, self._layout, self._outcome = system.model, system.model.layout, outcome
+        self._params, self._past = system.params, system.past
+        self._state = State(outcome.z, system.past, system.params)
+
+    @classmethod
+    def _at(cls, model: ConstrainedFunctional, params: Parameters, past: Past, z: jax.Array) -> "Solution":
+        """The solution that a stored state stands for."""
+        system = System(model, params, past)
+        energy, gradient = system.evaluate(z)
+        return cls(system, Outcome(z, energy, gradient, (Iteration(0, float(energy), 0.0, 0.0, 0, ""),), None))
+
+    @cached_property
+    def _committed(self) -> Past:
+        return self._model.functional.histories.commit(*self._state)
+
+    def _as_past(self) -> Past:
+        """What the next step inherits."""
+        return self._committed
+
+    def _gather_if_small(self) -> None:
+        """Gathering takes all processes. Done now, it lets one of them alone read the fields later."""
+        if _host.size() > 1 and self._layout.size <= _SMALL:
+            self._fields  # noqa: B018
 
     @cached_property
     def _fields(self) -> dict[Field, jax.Array]:
@@ -59,19 +91,19 @@ class Solution:
         """The summed force of a support on the body, in the field's shape. Components left free are zero."""
         if not any(dirichlet is each for each in self._model.lift.constraints):
             raise ModelError(f"{dirichlet!r} is not a constraint of this problem. Pass one that df.Problem was given.")
-        field = dirichlet._field
-        forces = self._layout.unpack(self._outcome.gradient)[field][dirichlet._region.node_ids].sum(axis=0)
-        return jnp.where(np.isin(np.arange(field._size), dirichlet._components).reshape(field.shape), forces, 0)
+        field, mask = dirichlet._field, self._layout.vector(self._model.lift.mask(dirichlet))
+        forces = _column_sums(self._layout.devices, self._outcome.gradient, mask, width=self._layout.n_columns)
+        return forces[self._layout.columns[field]].reshape(field.shape)
 
     def integrate(self, density: Quantity, region: Mesh | Region | None = None, degree: int | None = None) -> jax.Array:
         """The integral of `density(q, p)`, which may be a tensor, over a region; by default over the mesh."""
-        return self._integral(density, region, degree).whole(self._fields, self._params)
+        return self._integral(density, region, degree).whole(self._state)
 
     def _region(self, region: Mesh | Region | None) -> Region:
         return as_region(self._layout.mesh if region is None else region)
 
     def _integral(self, density: Quantity, region: Mesh | Region | None, degree: int | None) -> RegionIntegral:
-        return RegionIntegral(density, self._region(region), degree, self._layout, self._params)
+        return RegionIntegral(density, self._region(region), degree, self._model.functional, self._params)
 
     def at(self, field: Field | Quantity, points: Any, region: Mesh | Region | None = None) -> jax.Array:
         """A field, or a function `(q, p)` such as a stress, at points `(n, dim)` or at one point `(dim,)`.
@@ -89,9 +121,7 @@ class Solution:
             raise ModelError(f"The points have shape {points.shape}, but must have (n, {dim}) or ({dim},).")
         source = self._layout.field(field) if isinstance(field, str) else field
         quantity = (lambda q, p: q.value(source)) if isinstance(source, Source) else source
-        values = sample(
-            quantity, self._region(region), points.reshape(-1, dim), self._layout, self._fields, self._params
-        )
+        values = sample(quantity, self._region(region), points.reshape(-1, dim), self._layout, self._state)
         return values.reshape(points.shape[:-1] + values.shape[1:])
 
     def write(self, path: str | os.PathLike[str], derived: Mapping[str, Any] | None = None, **more: Any) -> None:

@@ -5,15 +5,16 @@ allow are tried on the tangent, since a spring, a mass or a film may hold a body
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from distfem._errors import ModelError
+from distfem.mesh._block import Block
 from distfem.model._fields import Field
 from distfem.model._layout import Layout
-from distfem.parallel._devices import to_host
+from distfem.parallel import _host
 
 # A motion is free if its stiffness is below this share of the diagonal's.
 _FREE = 1e-14
@@ -23,24 +24,29 @@ _AXES = "xyz"
 class RigidMotions:
     """The rigid motions of one field on each connected body, and which of them the fixed DoFs allow."""
 
-    def __init__(self, layout: Layout, field: Field, free: np.ndarray, fixed: np.ndarray) -> None:
+    def __init__(
+        self, layout: Layout, field: Field, blocks: Iterable[Block], free: np.ndarray, fixed: np.ndarray
+    ) -> None:
         self._layout, self._field = layout, field
-        columns, dim = layout.columns[field], layout.mesh.dim
-        self._free = free[:, columns]
-        self._bodies = layout.decomposition.bodies
+        columns, dim, parts = layout.columns[field], layout.mesh.dim, layout.distribution
+        # Each process works on its own nodes, and sums by body are taken over all processes.
+        self._own = np.flatnonzero(parts.owned)
+        self._free = free[self._own, columns]
+        bodies, self._n_bodies = parts.bodies(blocks)
+        self._bodies = bodies[self._own]
         self._planes = list(itertools.combinations(range(dim), 2)) if field.shape == (dim,) else []
-        self._n_bodies, self._n_modes = int(self._bodies.max()) + 1, field._size + len(self._planes)
+        self._n_modes = field._size + len(self._planes)
 
-        points = layout.mesh.points
-        counts = np.maximum(np.bincount(self._bodies), 1)
+        points = parts.points[self._own]
+        counts = np.maximum(self._sum(self._bodies, np.ones(len(points))), 1)
         self._arms = points - (self._sum(self._bodies, points) / counts[:, None])[self._bodies]
         self._radii = np.sqrt(self._sum(self._bodies, np.square(self._arms)).sum(axis=1) / counts)
         self._arms /= np.where(self._radii > 0, self._radii, 1)[self._bodies, None]
 
-        nodes, components = np.nonzero(fixed[:, columns])
+        nodes, components = np.nonzero(fixed[self._own, columns])
         held = self._modes(nodes)[np.arange(len(nodes)), components]
         values, vectors = np.linalg.eigh(self._sum(self._bodies[nodes], held[:, :, None] * held[:, None, :]))
-        has_unknowns = np.bincount(self._bodies, self._free.any(axis=1)) > 0
+        has_unknowns = self._sum(self._bodies, self._free.any(axis=1)) > 0
         allowed = (values <= 1e-13 * values[:, -1:]) & has_unknowns[:, None]
         self._allowed = vectors * allowed[:, None, :]  # (bodies, modes, motions)
         self.any_allowed = bool(allowed.any())
@@ -48,7 +54,7 @@ class RigidMotions:
     def _sum(self, bodies: np.ndarray, values: np.ndarray) -> np.ndarray:
         flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
         sums = [np.bincount(bodies, column, self._n_bodies) for column in flat.T]
-        return np.stack(sums, axis=1).reshape(-1, *values.shape[1:]).astype(float)
+        return _host.total(np.stack(sums, axis=1).reshape(-1, *values.shape[1:]).astype(float))
 
     def _modes(self, nodes: Any) -> np.ndarray:
         """(nodes, components, modes): the constants, then the rotations."""
@@ -60,12 +66,12 @@ class RigidMotions:
         return modes
 
     def _vector(self, values: np.ndarray) -> Any:
-        table = np.zeros((len(values), self._layout.n_columns))
-        table[:, self._layout.columns[self._field]] = values
+        table = np.zeros(self._layout.table_shape)
+        table[self._own, self._layout.columns[self._field]] = values
         return self._layout.vector(table)
 
     def _table(self, vector: Any) -> np.ndarray:
-        return to_host(vector).reshape(-1, self._layout.n_columns)[self._layout.rows]
+        return self._layout.table(vector)[self._own]
 
     def _free_motion(self, tangent: Any, signs: Any, motions: np.ndarray) -> tuple[int, np.ndarray] | None:
         """A body, and the mix of its allowed motions, on which the tangent has no grip."""
@@ -81,15 +87,17 @@ class RigidMotions:
             lengths, mixes = np.linalg.eigh(extents[body])
             mixes = mixes[:, lengths > 1e-12 * lengths[-1]]
             rows = forces[order[starts[body] : starts[body + 1]]].reshape(-1, self._n_modes) @ mixes
-            _, strengths, directions = np.linalg.svd(np.vstack([rows, 0 * mixes]), full_matrices=False)
+            triangles = _host.allgather(np.linalg.qr(np.vstack([rows, 0 * mixes]), mode="r"))
+            _, strengths, directions = np.linalg.svd(np.vstack(triangles), full_matrices=False)
             if strengths[-1] <= _FREE:
                 return int(body), mixes @ directions[strengths <= _FREE].T
         return None
 
-    def check(self, linearize: Callable[[Any], Any], z: Any, signs: Any) -> None:
+    def check(self, tangent: Any, shifted: Callable[[Any], Any], signs: Any) -> None:
+        """Raise if a motion is free. `shifted` gives the tangent at the state plus a vector."""
         motions = np.einsum("ncm,nma->nca", self._modes(slice(None)), self._allowed[self._bodies])
         motions *= self._free[:, :, None]
-        found = self._free_motion(linearize(z), signs, motions)
+        found = self._free_motion(tangent, signs, motions)
         if found is None:
             return
         # A grip may appear only further on, as that of u**4 or of a wall does. Try a shift to either side.
@@ -101,8 +109,8 @@ class RigidMotions:
             reach = self._radii[body] if self._planes else 1.0
             step = self._vector(reach * shift * self._free * (self._bodies == body)[:, None])
             for sign in (1, -1):
-                tangent = linearize(z + sign * step)
-                if np.isfinite(to_host(tangent._blocks)).all() and not self._free_motion(tangent, signs, motions):
+                tangent = shifted(sign * step)
+                if np.isfinite(abs(tangent._blocks).sum()) and not self._free_motion(tangent, signs, motions):
                     return
         raise ModelError(self._describe(body, modes))
 
@@ -114,9 +122,10 @@ class RigidMotions:
         shares = np.square(modes).sum(axis=1)
         # A rotation about a point off the centre has a share of translation, which is not free by itself.
         listed = [each for index, each in enumerate(names) if shares[index] > (1 - 1e-6 if index < size else 1e-6)]
-        node = int(np.argmax((self._bodies == body) & self._free.any(axis=1)))
+        parts, nodes = self._layout.distribution, self._own[(self._bodies == body) & self._free.any(axis=1)]
+        node, x = _host.first([(parts.node_ids[each], parts.points[each].tolist()) for each in nodes[:1]])
         return (
             f"A body is free to move: nothing holds field {name!r} against {', '.join(listed) or 'a rigid motion'} on "
-            f"the body with node {node}, at x = {self._layout.mesh.points[node]}. Add a df.Dirichlet condition, or a "
+            f"the body with node {node}, at x = {np.array(x)}. Add a df.Dirichlet condition, or a "
             "term that resists the motion."
         )

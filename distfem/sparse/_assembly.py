@@ -22,16 +22,16 @@ class Assembler:
 
     @cached_property
     def _columns(self) -> jax.Array:
-        return split(self._layout.devices, self._layout.decomposition.columns)
+        return split(self._layout.devices, self._layout.distribution.columns)
 
     @cached_property
     def _colors(self) -> jax.Array:
-        return self._layout.with_ghosts(self._layout.decomposition.colors)
+        return self._layout.distribution.with_ghosts(self._layout.distribution.colors)
 
     def assemble(self, tangent: StoredTangent, node_ids: jax.Array, method: str) -> BlockRows:
         devices = self._layout.devices
         if method == "coloring":
-            return _by_coloring(devices, tangent, self._columns, self._colors, self._layout.decomposition.n_colors)
+            return _by_coloring(devices, tangent, self._columns, self._colors, self._layout.distribution.n_colors)
         return _by_local_seeds(devices, tangent, self._columns, node_ids)
 
 

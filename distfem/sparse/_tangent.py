@@ -61,9 +61,11 @@ class SparseTangent(Tangent):
         layout, size = self._layout, self._layout.n_columns
         columns = to_host(self._operator.columns)[layout.rows]
         values = to_host(self._operator.values).reshape(-1, size, columns.shape[1], size).swapaxes(1, 2)
-        node_ids = np.stack([part.node_ids for part in layout.decomposition.parts])
+        node_ids = to_host(layout.distribution.with_ghosts(layout.distribution.node_ids)).reshape(
+            layout.devices.size, -1
+        )
         rows, places = np.nonzero(columns >= 0)
-        neighbours = node_ids[layout.decomposition.owner[rows], columns[rows, places]]
+        neighbours = node_ids[layout.rows[rows] // layout.distribution.n_owned, columns[rows, places]]
         free = to_host(self._free).reshape(-1, size)[layout.rows]
         blocks = values[layout.rows[rows], places] * (free[rows, :, None] & free[neighbours, None, :])
         starts = np.searchsorted(rows, np.arange(len(columns) + 1))

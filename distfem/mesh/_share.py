@@ -1,0 +1,39 @@
+"""A mesh split into parts, as one process sees it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from distfem.mesh._block import Block
+from partition import Part, Quality, Round, decompose
+
+if TYPE_CHECKING:
+    from distfem.mesh._mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """Some parts of a partition. Nodes and rows are numbered among those that the process holds."""
+
+    n_parts: int
+    parts: dict[int, Part]
+    rounds: list[Round]
+    width: int
+    tables: tuple[Block, ...]  # what was partitioned: the mesh's blocks, then its named edges
+    owner: np.ndarray
+    slot: np.ndarray
+    report: Callable[[], Quality]
+    colors: Callable[[], np.ndarray] | None  # known only where the whole mesh is
+
+
+def share_of_whole(mesh: "Mesh", n_parts: int, wanted: Iterable[int]) -> Share:
+    """Every row that a term can have is a cell, a facet of one or a named edge, so one partition serves all terms."""
+    edges = [block for region in mesh._regions.values() if region._loose for block in region._blocks if block.is_loose]
+    tables = (*mesh._blocks, *edges)
+    whole = decompose(mesh.n_nodes, [block.nodes for block in tables], n_parts, mesh.points)
+    parts = {index: whole.parts[index] for index in wanted}
+    return Share(
+        n_parts, parts, whole.rounds, whole.width, tables, whole.owner, whole.slot, whole.report, lambda: whole.colors
+    )

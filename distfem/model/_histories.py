@@ -1,0 +1,153 @@
+"""A problem's history variables: the points at which they live, their storage, and their update."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distfem._errors import ModelError
+from distfem.mesh._block import Block
+from distfem.model._history import History
+from distfem.model._kernel import Kernel
+from distfem.model._layout import Layout
+from distfem.model._parameters import Parameters
+from distfem.model._passes import Arrays, Passes
+from distfem.model._past import Past
+from distfem.model._point import Reads, inspect_quantity
+from distfem.parallel import _host
+from distfem.parallel._devices import SHARED, SPLIT, is_traced, local_pieces, program, split, total
+
+
+class Histories:
+    """On one cell type, all histories and all functions that read them share one quadrature rule."""
+
+    def __init__(self, readers: Sequence[tuple[Reads, Block, int | None]], layout: Layout, params: Parameters) -> None:
+        """`readers` has what each term reads, on which block, and the degree that it asks for."""
+        self._layout = layout
+        self.updates: dict[History, Reads] = {}
+        pending = [each for reads, _, _ in readers for each in reads.histories]
+        while pending:
+            history = pending.pop()
+            if history not in self.updates:
+                self.updates[history] = self._inspect(history, params)
+                pending += self.updates[history].histories
+        self.updates = dict(sorted(self.updates.items()))
+        names = [each.name for each in self.updates]
+        if len(set(names)) < len(names):
+            raise ModelError(f"Two histories share a name among {names}. Give each its own.")
+
+        self.degrees: dict[str, int] = {}
+        users = [each for each in readers if each[0].histories]
+        for history, reads in self.updates.items():
+            for block in history._region._blocks:
+                alike = [each for each in users if each[1].cell == block.cell] or [(reads, block, None)]
+                asked = {degree for _, _, degree in alike if degree is not None}
+                if len(asked) > 1:
+                    raise ModelError(f"Terms that read history ask for the degrees {sorted(asked)}. Give them one.")
+                default = max(their_reads.default_degree(rows) for their_reads, rows, _ in alike)
+                self.degrees.setdefault(block.cell.name, asked.pop() if asked else default)
+
+    def _inspect(self, history: History, params: Parameters) -> Reads:
+        reads, shape = inspect_quantity(history._update, history._region, params, f"the update of {history!r}")
+        if shape != history._initial.shape:
+            raise ModelError(
+                f"The update of {history!r} has shape {shape}, but its initial value has {history._initial.shape}. "
+                "Give both the same shape."
+            )
+        reads.check_fields(self._layout.field)
+        return reads
+
+    def degree(self, reads: Reads, block: Block, asked: int | None) -> int:
+        """The degree for a function on a block. One that reads history must use the history's points."""
+        for history in reads.histories:
+            if history not in self.updates:
+                raise ModelError(f"{history!r} is not kept by this problem, since no density reads it.")
+            return self.degrees[block.cell.name]
+        return reads.default_degree(block) if asked is None else asked
+
+    @cached_property
+    def _slots(self) -> list[tuple[History, Block]]:
+        return [(history, block) for history in self.updates for block in history._region._blocks]
+
+    def _shape(self, history: History, block: Block) -> tuple[int, ...]:
+        """A part has a row for each of its cells of the block's type."""
+        parts = self._layout.distribution
+        table = [each.cell for each in self._layout.mesh._blocks].index(block.cell)
+        n_rows = int(_host.largest(max(len(part.rows[table]) for part in parts.parts.values())))
+        return n_rows, len(block.rule(self.degrees[block.cell.name]).weights), *history._initial.shape
+
+    @cached_property
+    def start(self) -> dict[Any, dict[str, jax.Array]]:
+        return self.from_host({})
+
+    @staticmethod
+    def _key(history: History, block: Block) -> str:
+        return f"{history.name}/{block.cell.name}"
+
+    def to_host(self, past: Past) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """By "name/cell type", the numbers of this process's cells, and their values (cells, points, ...)."""
+        parts, arrays = self._layout.distribution, {}
+        for history, block in self._slots:
+            pieces = local_pieces(past.history[history][block.cell.name])
+            ids = [parts.rows(block, part)[1] for part in pieces]
+            values = [piece[parts.places(each)] for piece, each in zip(pieces.values(), ids, strict=True)]
+            arrays[self._key(history, block)] = np.concatenate(ids), np.concatenate(values)
+        return arrays
+
+    def from_host(self, arrays: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> dict[Any, dict[str, jax.Array]]:
+        """The inverse of `to_host`, as a `Past.history`. The cells may come in any order."""
+        tables: dict[Any, dict[str, jax.Array]] = {history: {} for history in self.updates}
+        for history, block in self._slots:
+            tables[history][block.cell.name] = self._table(history, block, arrays.get(self._key(history, block)))
+        return tables
+
+    def _table(self, history: History, block: Block, given: tuple[np.ndarray, np.ndarray] | None) -> jax.Array:
+        parts, shape = self._layout.distribution, self._shape(history, block)
+
+        def piece(part: int) -> np.ndarray:
+            table = np.broadcast_to(history._initial, shape).copy()
+            if given is not None:
+                ids, order = parts.rows(block, part)[1], np.argsort(given[0])
+                table[parts.places(ids)] = given[1][order[np.searchsorted(given[0], ids, sorter=order)]]
+            return table
+
+        return split(parts.devices, piece)
+
+    @cached_property
+    def _passes(self) -> Passes:
+        kernels = [
+            Kernel(history._update, self.updates[history], block, self.degrees[block.cell.name], self._layout.columns)
+            for history, block in self._slots
+        ]
+        return Passes(kernels, self._layout, written=list(self.updates))
+
+    @cached_property
+    def _program(self) -> Any:
+        return program(self._layout.devices, self._updated, (SPLIT, SPLIT, SHARED), (SPLIT, SHARED))
+
+    def _updated(self, arrays: Arrays, z: jax.Array, params: Parameters) -> tuple[Any, jax.Array]:
+        assert arrays.past is not None
+        u = self._passes.with_ghosts(arrays, z)
+        tables = {history: dict(each) for history, each in arrays.past.history.items()}
+        faults = []
+        for (history, block), (kernel, inputs) in zip(self._slots, self._passes.work(arrays, params), strict=True):
+            old = tables[history][block.cell.name]
+            rows = jnp.where(inputs.batches.real, inputs.batches.places, len(old))  # type: ignore[arg-type]
+            tables[history][block.cell.name] = old.at[rows].set(kernel.point_values(u, inputs), mode="drop")
+            faults.append((~jnp.isfinite(tables[history][block.cell.name])).sum())
+        return tables, total(jnp.stack(faults))
+
+    def commit(self, z: jax.Array, past: Past, params: Parameters) -> Past:
+        """The past of the next step, once this one has converged at `z`."""
+        if not self.updates:
+            return Past(z, {})
+        tables, faults = self._program(self._passes.after(past), z, params)
+        if not is_traced(faults) and np.any(faults):
+            history, block = self._slots[int(np.argmax(np.asarray(faults)))]
+            ids, values = self.to_host(Past(z, tables))[self._key(history, block)]
+            cell = _host.first(ids[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))].tolist())
+            raise ModelError(f"The update of {history!r} is NaN or infinite in cell {cell}. Make it finite there.")
+        return Past(z, tables)

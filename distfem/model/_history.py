@@ -1,0 +1,43 @@
+"""Variables at the quadrature points that remember earlier steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distfem._errors import ModelError
+from distfem.mesh._mesh import Mesh
+from distfem.mesh._region import Region, as_region
+from distfem.model._fields import Source
+from distfem.model._parameters import with_parameters
+
+
+class History(Source):
+    """A variable at each quadrature point of some cells. `q.value` gives it as the last converged step left it.
+
+    It starts as the constant `initial`. When a step has converged, `update(q, p)` gives its new value.
+    """
+
+    def __init__(self, name: str, region: Mesh | Region, initial: Any, update: Callable[..., Any]) -> None:
+        if not isinstance(name, str) or not name:
+            raise ModelError(f'A history needs a name first, as in df.History("damage", mesh, ...), not {name!r}.')
+        self._region = as_region(region)
+        super().__init__(self._region.mesh)
+        if not self._region._blocks or not all(block.is_cells for block in self._region._blocks):
+            raise ModelError(f"History {name!r} needs a region made of the mesh's cells, not {self._region!r}.")
+        try:
+            self._initial = np.array(initial, float)
+        except (TypeError, ValueError):
+            self._initial = np.array(np.nan)
+        if not np.isfinite(self._initial).all():
+            raise ModelError(f"History {name!r} must start as a finite number or array, not {initial!r}.")
+        if not callable(update):
+            raise ModelError(f"History {name!r} needs a function (q, p) -> new value as its update, not {update!r}.")
+        self.name = name
+        self._update = with_parameters(update)
+
+    def _shape(self, p: Any) -> tuple[int, ...]:
+        return self._initial.shape
+
+    def __repr__(self) -> str:
+        return f"History({self.name!r})"

@@ -1,0 +1,172 @@
+"""A mesh on devices: who owns what. Everything that needs to know about parts asks this.
+
+Host arrays have a row for each node that the process holds. That is all nodes, unless the mesh is split.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from distfem._errors import ModelError
+from distfem.mesh._block import Block
+from distfem.mesh._mesh import Mesh
+from distfem.parallel import _host
+from distfem.parallel._devices import DeviceMesh, local_pieces, split
+from distfem.parallel._halo import Halo
+from partition import distance2_colors, greedy_colors_among, node_graph, row_color_sets
+
+
+def distribute(mesh: Mesh, devices: DeviceMesh) -> "Distribution":
+    """Problems on one mesh and the same devices share their partition."""
+    if devices not in mesh._distributions:
+        mesh._distributions[devices] = Distribution(mesh, devices)
+    return mesh._distributions[devices]
+
+
+class Distribution:
+    def __init__(self, mesh: Mesh, devices: DeviceMesh) -> None:
+        self.mesh, self.devices = mesh, devices
+        self._processes = np.array([device.process_index for device in devices.devices])
+        if len(set(self._processes)) < _host.size():
+            raise ModelError("Every process of the job needs a device of the problem. Leave `devices` out.")
+        self._share = share = mesh._share(devices.size, np.flatnonzero(self._processes == _host.rank()).tolist())
+        self.parts, self.rounds, self.width, self.report = share.parts, share.rounds, share.width, share.report
+        self.owner, self.slot = share.owner, share.slot
+        self.points, self.node_ids = mesh._held_points, mesh._held_ids
+        self.n_owned = next(iter(self.parts.values())).n_owned
+        self.owned = self._processes[self.owner] == _host.rank()
+
+    def process_of(self, part: int) -> int:
+        return int(self._processes[part])
+
+    @cached_property
+    def halo(self) -> Halo:
+        return Halo.of(self.devices, self.parts, self.rounds)
+
+    def columns(self, part: int) -> np.ndarray:
+        return self.parts[part].columns(self.width)
+
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each held cell, its part (-1 if another process's) and its place among that part's cells of its type."""
+        owners, places = (np.full(sum(map(len, self.mesh._blocks)), -1, np.int32) for _ in range(2))
+        start = 0
+        for table, block in enumerate(self.mesh._blocks):
+            for index, part in self.parts.items():
+                cells = start + part.row_ids[table]
+                owners[cells], places[cells] = index, np.arange(len(cells))
+            start += len(block)
+        return owners, places
+
+    def _row_owners(self, block: Block) -> np.ndarray:
+        return (
+            self.owner[block.nodes[:, 0]] if block.is_loose else self._cells[0][self.mesh._cell_places(block.cell_ids)]
+        )
+
+    def owns(self, block: Block) -> np.ndarray:
+        """Which of a block's rows this process works on."""
+        return np.isin(self._row_owners(block), list(self.parts))
+
+    def places(self, cell_ids: np.ndarray) -> np.ndarray:
+        """Each cell's place among its part's cells of the same type."""
+        return self._cells[1][self.mesh._cell_places(cell_ids)]
+
+    def rows(self, block: Block, part: int) -> tuple[np.ndarray, np.ndarray]:
+        """A part's rows of a block in its local numbering, and their cell numbers. A facet goes with its cell."""
+        own = self.parts[part]
+        for table, cells in enumerate(self.mesh._blocks):
+            if cells is block:
+                return own.rows[table], block.cell_ids[own.row_ids[table]]
+        chosen = np.flatnonzero(self._row_owners(block) == part)
+        if not block.is_loose:
+            chosen = chosen[np.argsort(self.places(block.cell_ids[chosen]), kind="stable")]
+        local = np.zeros(len(self.owner), np.int32)
+        local[own.node_ids[own.node_ids >= 0]] = np.flatnonzero(own.node_ids >= 0)
+        return local[block.nodes[chosen]], block.cell_ids[chosen]
+
+    def _take(self, held: np.ndarray, nodes: np.ndarray, padding: Any) -> np.ndarray:
+        rows = np.full((len(nodes), *held.shape[1:]), padding, held.dtype)
+        rows[nodes >= 0] = held[nodes[nodes >= 0]]
+        return rows
+
+    def with_ghosts(self, held: np.ndarray, padding: Any = 0) -> jax.Array:
+        """The split array of each part's owned and ghost rows."""
+        return split(self.devices, lambda part: self._take(held, self.parts[part].node_ids, padding))
+
+    def owned_rows(self, held: np.ndarray, part: int, padding: Any = 0) -> np.ndarray:
+        return self._take(held, self.parts[part].node_ids[: self.n_owned], padding)
+
+    def to_held(self, array: jax.Array) -> np.ndarray:
+        """A split array with the owned rows, flat or not, as a host table with the ghosts' rows too."""
+        pieces = {part: piece.reshape(self.n_owned, -1) for part, piece in local_pieces(array).items()}
+        held = np.zeros((len(self.owner), next(iter(pieces.values())).shape[1]), array.dtype)
+        for part, piece in pieces.items():
+            nodes = self.parts[part].node_ids[: self.n_owned]
+            held[nodes[nodes >= 0]] = piece[nodes >= 0]
+        return self.fill_ghosts(held)
+
+    @cached_property
+    def _host_plan(self) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """The held nodes that come from each other process, and those that go to it."""
+        ghosts = np.unique(np.concatenate([part.node_ids[self.n_owned :] for part in self.parts.values()]))
+        ghosts = ghosts[ghosts >= 0]
+        ghosts = ghosts[~self.owned[ghosts]]
+        sources = self._processes[self.owner[ghosts]]
+        incoming = {int(source): ghosts[sources == source] for source in np.unique(sources)}
+        asked = _host.exchange({source: self.node_ids[nodes] for source, nodes in incoming.items()})
+        return incoming, {target: np.searchsorted(self.node_ids, ids) for target, ids in asked.items()}
+
+    def fill_ghosts(self, held: np.ndarray) -> np.ndarray:
+        """Overwrite, in place, the rows of ghosts that other processes own."""
+        incoming, outgoing = self._host_plan
+        for source, rows in _host.exchange({target: held[nodes] for target, nodes in outgoing.items()}).items():
+            held[incoming[source]] = rows
+        return held
+
+    @cached_property
+    def colors(self) -> np.ndarray:
+        """Distance-2 colors. Without the whole mesh, processes color their own nodes in turns, far ones at once."""
+        if self._share.colors is not None:
+            return self._share.colors()
+        neighbours = _host.allgather(list(self._host_plan[0]))
+        pairs = [(source, target) for source, targets in enumerate(neighbours) for target in targets]
+        turns = distance2_colors(node_graph(len(neighbours), [np.array(pairs, np.int32).reshape(-1, 2)]))
+        graph = node_graph(len(self.owner), [block.nodes for block in self._share.tables])
+        colors = np.full(len(self.owner), -1, np.int32)
+        for turn in range(turns.max() + 1):
+            seen = self.fill_ghosts(row_color_sets(graph, colors, int(_host.largest(colors.max(initial=0))) + 1))
+            if turn == turns[_host.rank()]:
+                colors[self.owned] = greedy_colors_among(graph, np.flatnonzero(self.owned), seen)
+            self.fill_ghosts(colors)
+        return colors
+
+    @cached_property
+    def n_colors(self) -> int:
+        return int(_host.largest(self.colors.max(initial=0))) + 1
+
+    def bodies(self, blocks: Iterable[Block]) -> tuple[np.ndarray, int]:
+        """The connected body of each node under these rows, and their number. Body 0 is the nodes in no row."""
+        size = len(self.owner)
+        tables = [block.nodes for block in blocks]
+        starts = np.concatenate([np.repeat(each[:, 0], each.shape[1]) for each in tables])
+        ends = np.concatenate([each.ravel() for each in tables])
+        labels = _components(starts, ends, size)
+        used = np.zeros(size, bool)
+        used[ends] = True
+        kept, labels[used] = np.unique(labels[used], return_inverse=True)
+        counts = _host.allgather(len(kept))
+        labels = np.where(used, labels + 1 + sum(counts[: _host.rank()]), 0)
+        theirs = self.fill_ghosts(labels.copy())
+        links = np.unique(np.stack([labels, theirs], axis=1)[used & (labels != theirs)], axis=0)
+        merged = _components(*np.concatenate(_host.allgather(links)).T, 1 + sum(counts))
+        return merged[labels], int(merged.max()) + 1
+
+
+def _components(starts: np.ndarray, ends: np.ndarray, size: int) -> np.ndarray:
+    graph = scipy.sparse.coo_array((np.ones(len(starts), bool), (starts, ends)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]

@@ -1,0 +1,46 @@
+"""The options of a solve."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+import numpy as np
+
+from distfem._errors import ModelError
+from distfem.problem._strategy import check_choice, check_count
+
+
+class SolveOptions(TypedDict, total=False):
+    solver: Any
+    preconditioner: Any
+    minimize: bool | None
+    max_iterations: int
+    max_linear_iterations: int | None
+    progress: bool | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options with their defaults."""
+
+    rtol: float = 1e-8
+    tangent: str = "auto"
+    solver: Any = "auto"
+    preconditioner: Any = "auto"
+    minimize: bool | None = None
+    max_iterations: int = 100
+    max_linear_iterations: int | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        for name in options:
+            check_choice("option", name, [each.name for each in dataclasses.fields(cls)])
+        return cls(**options)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.rtol, float | np.floating) or not 0 < self.rtol < 1:
+            raise ModelError(f"rtol must be a number between 0 and 1, such as 1e-8, not {self.rtol!r}.")
+        check_count("max_iterations", self.max_iterations, 0)
+        if self.minimize not in (None, True, False):
+            raise ModelError(f"minimize must be True, False or None, not {self.minimize!r}.")
