@@ -4,6 +4,7 @@ mpi4py is imported only in a job of several processes, so one process needs no M
 """
 
 import functools
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -11,8 +12,12 @@ import jax
 import numpy as np
 
 from distfem._errors import DistfemError
+from distfem.parallel._watchdog import heartbeat
 
 T = TypeVar("T")
+
+_connection: Any = None
+_unanswered: list[Any] = []
 
 
 def rank() -> int:
@@ -23,13 +28,53 @@ def size() -> int:
     return jax.process_count() if jax.distributed.is_initialized() else 1
 
 
-@functools.cache
-def _communicator() -> Any:
-    """Our own, so that the user's messages never meet ours, with ranks in the order of JAX's processes."""
+def connect() -> None:
+    """Make our own communicator, so that the user's messages never meet ours, with ranks in JAX's order."""
+    global _connection
     from mpi4py import MPI
     from mpi4py.util import pkl5  # Lifts MPI's limit of 2 GB a message.
 
-    return pkl5.Intracomm(MPI.COMM_WORLD.Split(0, rank()))
+    _connection = pkl5.Intracomm(MPI.COMM_WORLD.Split(0, rank()))
+
+
+def is_connected() -> bool:
+    return _connection is not None
+
+
+def _wait(is_done: Callable[[], bool], patience: float | None = None) -> bool:
+    """MPI's own waits spin, which takes a core from the process that is awaited, and hold up signal handlers."""
+    start = time.monotonic()
+    while not is_done():
+        waited = time.monotonic() - start
+        if patience is not None and waited > patience:
+            return False
+        time.sleep(min(waited / 20, 0.01))
+    return True
+
+
+def roll_call(mark: int, patience: float | None = None) -> list[int] | None:
+    """Each process's mark, or None if one does not answer in time. The mark is 0, unless the process is ending."""
+    marks = np.zeros(_connection.size, np.int64)
+    request = _connection.Iallgather(np.array([mark], np.int64), marks)
+    _unanswered.append(request)  # Keeps the buffers alive if the wait is given up.
+    if not _wait(request.Test, patience):
+        return None
+    _unanswered.pop()
+    return marks.tolist()
+
+
+def _communicator() -> Any:
+    """The communicator, once every process has come to use it."""
+    if not is_connected():
+        raise DistfemError(
+            "JAX runs on several processes, but distfem has not joined them. Start the job with mpiexec or srun, and "
+            "call df.init() at the top of the script."
+        )
+    if ended := np.flatnonzero(roll_call(0) or []).tolist():
+        time.sleep(10)  # That process now gives the cause and ends the job.
+        raise DistfemError(f"Process {ended[0]} has ended, but this one still needs it.")
+    heartbeat()
+    return _connection
 
 
 def allgather(value: T) -> list[T]:
@@ -48,10 +93,13 @@ def gather(value: T) -> list[T] | None:
 
 def scatter(value_for: Callable[[int], T]) -> T:
     """Process 0 makes each process's value in turn, so that it never holds them all."""
+    communicator: Any = _communicator() if size() > 1 else None
     if rank() != 0:
-        return _communicator().recv(source=0)
+        _wait(lambda: communicator.Iprobe(source=0))
+        return communicator.recv(source=0)
     for target in range(1, size()):
-        _communicator().send(value_for(target), target)
+        communicator.send(value_for(target), target)
+        heartbeat()
     return value_for(0)
 
 

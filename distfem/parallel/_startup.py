@@ -1,26 +1,60 @@
 """Start-up of a process."""
 
+import atexit
+import contextlib
+import os
+import sys
+
 import jax
 
 from distfem._errors import DistfemError, ModelError
+from distfem.parallel import _ending, _host, _watchdog
+from distfem.parallel._launch import detect
+
+_has_started = False
+
+if detect(os.environ):
+    # Not left to init: `sys.exit(main())` looks the function up before main runs.
+    _ending.note_exit_codes()
 
 
-def init(*, cpu_devices: int | None = None) -> None:
-    """Turn float64 on. `cpu_devices=n` runs on n CPU devices in this process. Safe to call twice."""
+def init(*, cpu_devices: int | None = None, watchdog: float | None = None) -> None:
+    """Turn float64 on, and join the job if mpiexec or srun started this process. Safe to call twice.
+
+    `cpu_devices=n` runs on n CPU devices in each process. `watchdog` ends the job when a process has made no progress
+    for so many seconds; 0 is no limit, and the default is the environment's DISTFEM_WATCHDOG.
+    """
+    global _has_started
+    limit = _watchdog.chosen_limit(watchdog)
     jax.config.update("jax_enable_x64", True)
     if cpu_devices is not None:
-        _make_cpu_devices(cpu_devices)
+        _ask_for_cpu_devices(cpu_devices)
+    is_first = not _has_started
+    if is_first and (launch := detect(os.environ)):
+        from distfem.parallel._joining import join  # Uses JAX's internals, which one process need not depend on.
+
+        join(launch, limit)
+    _has_started = True
+    if watchdog is not None or (is_first and (limit is not None or _host.size() > 1)):
+        _watchdog.watch(limit)
+        atexit.register(_watchdog.stop)
+    if cpu_devices is not None:
+        _check_cpu_devices(cpu_devices)
+    if is_first and _host.size() > 1 and _host.rank() == 0 and os.environ.get("DISTFEM_PROGRESS") != "0":
+        devices = f"{jax.device_count()} {jax.default_backend()} devices"
+        print(f"distfem: {_host.size()} processes with {devices} in all", file=sys.stderr, flush=True)
 
 
-def _make_cpu_devices(count: int) -> None:
+def _ask_for_cpu_devices(count: int) -> None:
     if isinstance(count, bool) or not hasattr(count, "__index__") or count < 1:
         raise DistfemError(f"cpu_devices must be a whole number of at least 1, not {count!r}.")
-    try:
+    with contextlib.suppress(RuntimeError):  # JAX has started; that is fine if it has the devices asked for.
         jax.config.update("jax_num_cpu_devices", int(count))
         jax.config.update("jax_platforms", "cpu")
-    except RuntimeError:
-        pass  # JAX has started; that is fine if it has the devices asked for.
-    devices = jax.devices()
+
+
+def _check_cpu_devices(count: int) -> None:
+    devices = jax.local_devices()
     if len(devices) != count or devices[0].platform != "cpu":
         raise DistfemError(
             f"JAX has already started with {len(devices)} {devices[0].platform} device(s), so it cannot switch to "

@@ -1,0 +1,94 @@
+"""How a process leaves a job. If it fails while others go on, it ends them all instead of leaving them waiting."""
+
+import atexit
+import dis
+import functools
+import os
+import sys
+import threading
+import traceback
+import zlib
+from types import FrameType, TracebackType
+from typing import Any, NoReturn
+
+from distfem.parallel import _host, _watchdog
+from distfem.parallel._abort import abort, say, world
+
+# How long a failing process waits to see whether all are ending anyway, which allows an orderly exit.
+_WAIT_AFTER_ERROR, _WAIT_AFTER_EXIT = 3.0, 15.0
+_SUCCESS = 1
+
+_exit_code: int | None = None
+_has_left = False
+
+
+@functools.cache
+def note_exit_codes() -> None:
+    """Python tells no hook the exit code, so `sys.exit` has to note it."""
+    original = sys.exit
+
+    @functools.wraps(original)
+    def noting(status: Any = None, /) -> NoReturn:
+        global _exit_code
+        if threading.current_thread() is threading.main_thread():
+            _exit_code = status % 256 if isinstance(status, int) else int(status is not None)
+        original(status)
+
+    sys.exit = noting
+
+
+def guard() -> None:
+    """From now on, a failure of this process ends the job."""
+    note_exit_codes()
+    outermost = sys._current_frames()[threading.main_thread().ident or 0]
+    while outermost.f_back:
+        outermost = outermost.f_back
+    sys.excepthook = _on_exception
+    # This runs before the exit handlers of JAX and MPI, which wait for all processes.
+    atexit.register(_on_exit, outermost, os.getpid())
+
+
+def _on_exception(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+    fail("".join(traceback.format_exception(kind, error, trace)), 1, cause=f"{kind.__name__}: {error}")
+
+
+def fail(report: str, code: int, cause: str) -> None:
+    """Print a failure, once if all processes have the same cause. Returns only if all of them are ending."""
+    mark = _SUCCESS + 1 + zlib.crc32(cause.encode(errors="replace"))
+    marks = _leave(mark, _WAIT_AFTER_ERROR)
+    if not marks or not all(marks):
+        say(f"failed, which ends the job:\n{report}")
+        abort(code)
+    if marks.index(mark) == _host.rank():
+        others = marks.count(mark) - 1
+        say(f"failed{f', and so did {others} more' if others else ''}:\n{report}")
+
+
+def _on_exit(outermost: FrameType, pid: int) -> None:
+    if _has_left or os.getpid() != pid or not world() or not _host.is_connected():
+        return
+    ran_to_its_end = dis.opname[outermost.f_code.co_code[outermost.f_lasti]].startswith("RETURN_")
+    code = 0 if ran_to_its_end else _exit_code
+    marks = _leave(_SUCCESS, None) if code == 0 else _leave(_SUCCESS + 1, _WAIT_AFTER_EXIT)
+    if marks and all(marks):
+        return
+    if code == 0:
+        say("has finished while others wait for it, which ends the job. All processes must make the same calls.")
+    elif code is None:
+        say("raised SystemExit while others go on, which ends the job. To leave early and succeed, call sys.exit(0).")
+    else:
+        say(f"exited with code {code}, which ends the job.")
+    abort(code or 1)
+
+
+def _leave(mark: int, patience: float | None) -> list[int] | None:
+    global _has_left
+    _has_left = True
+    _watchdog.stop()
+    if patience is not None:
+        # Shutting down can block on a collective that will never finish.
+        _watchdog.exit_after(patience + 12)
+    try:
+        return _host.roll_call(mark, patience) if world() and _host.is_connected() else None
+    except RuntimeError:  # MPI has lost a process.
+        return None

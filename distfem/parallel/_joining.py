@@ -1,0 +1,141 @@
+"""Joins a job of several processes: MPI first, and through it JAX's distributed runtime."""
+
+import faulthandler
+import os
+import socket
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.backend
+import numpy as np
+from jax._src import distributed, xla_bridge
+from jaxlib import _jax
+
+from distfem._errors import DistfemError
+from distfem.parallel import _devices, _ending, _gpus, _host, _network, _watchdog
+from distfem.parallel._launch import ALONE, Launch, check_size
+
+T = TypeVar("T")
+
+_START_SECONDS = 600
+# Not every launcher ends a job when a process is killed. JAX does, once it has not heard from it for this long.
+_SILENCE_SECONDS = 20
+
+
+def join(launch: Launch, limit: float | None) -> None:
+    if xla_bridge.backends_are_initialized() and not jax.distributed.is_initialized():
+        raise DistfemError(
+            "JAX has already started on its own, so this process cannot join the job. Call df.init() before making "
+            "any JAX array."
+        )
+    if launch.one_node:
+        _network.keep_libraries_on_loopback()
+    # MPI waits for ever for a process that never starts it.
+    _watchdog.exit_after(_START_SECONDS if limit is None else max(limit, 60) if limit else float("inf"))
+    try:
+        world = _start_mpi(launch)
+        if world.size > 1:
+            _connect(world)
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+
+
+def _start_mpi(launch: Launch) -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise DistfemError(
+            f"The launcher ({launch.launcher}) started several processes, but mpi4py cannot load an MPI library. Load "
+            f"the cluster's MPI module, or on a workstation run `pip install mpich`. The cause: {error}"
+        ) from error
+    if not MPI.Is_initialized():
+        MPI.Init_thread()
+    name, version = MPI.get_vendor()
+    check_size(launch, MPI.COMM_WORLD.size, f"{name} {'.'.join(map(str, version))}")
+    return MPI.COMM_WORLD
+
+
+def _connect(world: Any) -> None:
+    _ending.guard()
+    if not jax.distributed.is_initialized():
+        _start_jax(world)
+    elif jax.process_count() != world.size:
+        raise DistfemError(
+            f"jax.distributed has {jax.process_count()} processes, but MPI has {world.size}. Leave the call of "
+            "jax.distributed.initialize to df.init()."
+        )
+    _host.connect()
+    _connect_devices()
+    os.environ[ALONE] = "1"  # Children inherit the launcher's variables, but are no part of the job.
+
+
+def _start_jax(world: Any) -> None:
+    hosts = world.allgather(socket.gethostname())
+    if len(set(hosts)) == 1:
+        _network.keep_libraries_on_loopback()
+    addresses = _from_all(world, lambda: _network.own_address(hosts, world.rank))
+    gpus = _gpus.share_gpus(_from_all(world, lambda: _gpus.visible_gpus() if _chooses_gpus() else ()))
+    coordinator = world.bcast(_network.free_endpoint(addresses[0]) if world.rank == 0 else None)
+    _network.reach_without_proxy(addresses[0])
+    jax.config.update("jax_check_proxy_envs", False)
+    jax.config.update("jax_enable_preemption_service", False)  # It would take SIGTERM from the checkpoints.
+    jax.distributed.initialize(
+        coordinator,
+        world.size,
+        world.rank,
+        local_device_ids=gpus[world.rank] or None,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator,
+        heartbeat_timeout_seconds=_SILENCE_SECONDS,
+    )
+    _bind_gloo(addresses[world.rank])
+
+
+def _from_all(world: Any, action: Callable[[], T]) -> list[T]:
+    """Every process's result. If one fails, all raise its error."""
+    try:
+        outcome: Any = action()
+    except DistfemError as error:
+        outcome = error
+    outcomes = world.allgather(outcome)
+    for each in outcomes:
+        if isinstance(each, DistfemError):
+            raise each
+    return outcomes
+
+
+def _chooses_gpus() -> bool:
+    platforms = jax.config.jax_platforms or "cuda"  # type: ignore[attr-defined]
+    wanted = "cuda" in platforms or "gpu" in platforms
+    return wanted and "JAX_LOCAL_DEVICE_IDS" not in os.environ and _gpus.has_cuda_plugin()
+
+
+def _bind_gloo(address: str) -> None:
+    """JAX has no option for Gloo's address, and takes whatever the node's name resolves to."""
+
+    def make_client() -> Any:
+        client: Any = distributed.global_state.client
+        return xla_bridge.make_cpu_client(_jax.make_gloo_tcp_collectives(client, hostname=address))
+
+    if jax.config.jax_cpu_collectives_implementation == "gloo":  # type: ignore[attr-defined]
+        jax.extend.backend.register_backend_factory("cpu", make_client, priority=0, fail_quietly=False)
+
+
+def _connect_devices() -> None:
+    """The first collective opens the connections, and gives up if processes come to it far apart. So it runs now."""
+    devices = _devices.choose_devices(None)
+    add = _devices.program(devices, _devices.total, (_devices.SPLIT,), _devices.SHARED)
+    ones = _devices.from_host(devices, np.ones(devices.size))
+    # Gloo greets on standard output, once for each device.
+    sys.stdout.flush()
+    output = os.dup(1)
+    try:
+        if jax.default_backend() == "cpu":
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), 1)
+        add(ones).block_until_ready()
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
