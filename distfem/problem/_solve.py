@@ -12,6 +12,7 @@ from distfem.model._parameters import Parameters
 from distfem.model._past import Past
 from distfem.parallel import _host
 from distfem.parallel._devices import is_traced
+from distfem.parallel._watchdog import heartbeat
 from distfem.problem._constrained import ConstrainedFunctional, System
 from distfem.problem._implicit import differentiable
 from distfem.problem._options import Settings
@@ -82,6 +83,7 @@ def _run_newton(
     with showing(title, settings.rtol, settings.progress) as show:
 
         def report(iteration: Iteration) -> None:
+            heartbeat()
             show(iteration)
             if on_iteration is not None:
                 on_iteration(iteration)

@@ -49,6 +49,7 @@ class NewtonOptions:
     minimize: bool | None  # None decides from the tangent
     linear_solver: LinearSolver
     report: Callable[[Iteration], None]
+    linear: bool = False  # the system is known to be linear
 
 
 @jax.jit
@@ -75,7 +76,7 @@ class Newton:
         self._system, self._space, self._options = system, system.space, options
         self._history: list[Iteration] = []
         self._minimize = options.minimize
-        self._forcing = _FIRST_FORCING
+        self._forcing = 0.0 if options.linear else _FIRST_FORCING
         self._moving = False  # whether the supports have yet to reach their values
         self._error = math.inf  # the weighted norm of the residual
         self._floor: np.ndarray | float = 0.0  # tolerances that rounding has been seen to force
