@@ -3,9 +3,10 @@
 The names here are the public interface. Modules and attributes that begin with an underscore are private.
 """
 
-import distfem.io._results  # noqa: F401  (gives Solution its writer)
+import distfem.io._series  # noqa: F401  (gives Solution and the stepping loop their writers)
 from distfem import sparse
 from distfem._errors import CheckpointError, ConvergenceError, DistfemError, MeshError, ModelError
+from distfem.io._checkpoint import Checkpoint
 from distfem.mesh._mesh import Mesh
 from distfem.mesh._region import Region
 from distfem.model._dirichlet import Dirichlet
@@ -16,12 +17,14 @@ from distfem.model._terms import Integral
 from distfem.parallel._loading import box, read_mesh
 from distfem.parallel._startup import init
 from distfem.problem._problem import Problem
+from distfem.problem._run import Run
 from distfem.problem._solution import Solution
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CellData",
+    "Checkpoint",
     "CheckpointError",
     "ConvergenceError",
     "Dirichlet",
@@ -36,6 +39,7 @@ __all__ = [
     "Operator",
     "Problem",
     "Region",
+    "Run",
     "Solution",
     "box",
     "init",

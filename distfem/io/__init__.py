@@ -1,1 +1,1 @@
-"""Result files. Internal."""
+"""Result files and checkpoints. Internal."""

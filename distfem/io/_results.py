@@ -1,61 +1,45 @@
-"""What `solution.write` puts in a file."""
+"""`solution.write`: one file, or a piece from each process."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
-from distfem._errors import DistfemError, ModelError
-from distfem.io._vtu import write_vtu
-from distfem.mesh._region import Region
-from distfem.model._fields import Data, NodalData
-from distfem.parallel._devices import is_traced
+from distfem._errors import DistfemError
+from distfem.io._files import checked_path, writing
+from distfem.io._grid import joined
+from distfem.io._quantities import Quantities
+from distfem.io._vtu import Sections, check_file_name, sections_of, write_index, write_sections
+from distfem.parallel import _host
 from distfem.problem._solution import Solution
 
 
 def write_solution(solution: Solution, path: Any, derived: Mapping[str, Any]) -> None:
-    if Path(path).suffix.lower() != ".vtu":
-        raise DistfemError(f"Results are written as VTU, but the path is {str(path)!r}. End it with .vtu.")
-    if is_traced(solution._fields):
-        raise ModelError("A solution cannot be written inside jax.grad. Solve again outside it, and write that.")
-    mesh = solution._layout.mesh
-    point_data = {field.name: np.asarray(values) for field, values in solution._fields.items()}
-    cell_data: dict[str, np.ndarray] = {}
-    for name, quantity in derived.items():
-        if name in point_data:
-            raise ModelError(f"The derived quantity {name!r} has the name of a field. Choose another.")
-        if isinstance(quantity, Data):
-            data = point_data if isinstance(quantity, NodalData) else cell_data
-            data[name] = np.asarray(quantity._evaluate(solution._params.value))
-        else:
-            cell_data[name] = _cell_means(solution, quantity)
-    if jax.process_index() == 0:
-        write_vtu(path, mesh, point_data, cell_data)
+    target = checked_path(path, "The result file")
+    if target.suffix.lower() not in (".vtu", ".pvtu"):
+        raise DistfemError(
+            f"Results are written as VTU, but the path is {str(path)!r}. End it with .vtu, or with .pvtu for a piece "
+            "from each process."
+        )
+    grid = Quantities(derived).grid(solution)
+    if target.suffix.lower() == ".pvtu":
+        write_pieces(target, sections_of(grid, numbered=True))
+    else:
+        grids: Any = _host.gather(grid)
+        _host.on_root(lambda: write_sections(target, sections_of(joined(grids))))
 
 
-def _cell_means(solution: Solution, quantity: Any) -> np.ndarray:
-    """Means over the cells of the highest dimension, or over the regions of a mapping from regions to functions."""
-    mesh = solution._layout.mesh
-    means = None
-    for key, function in quantity.items() if isinstance(quantity, Mapping) else [(None, quantity)]:
-        region: Region = mesh[key] if isinstance(key, str) else solution._region(key)
-        degree = 2 * max((block.cell.order for block in region._blocks), default=1)
-        integral = solution._integral(function, region, degree)
-        if region.kind != "cells" or (integral.cell_ids < 0).any():
-            raise ModelError(
-                f"Derived quantities are written on cells, and {region!r} is not made of the mesh's cells."
-            )
-        values = integral.by_cell(solution._fields, solution._params)
-        volumes = solution._integral(lambda q, p: 1.0, region, degree).by_cell(solution._fields, solution._params)
-        means = np.zeros((mesh.n_cells, *values.shape[1:])) if means is None else means
-        if means.shape[1:] != values.shape[1:]:
-            raise ModelError("The functions of one derived quantity give different shapes. Give each its own name.")
-        means[integral.cell_ids] = (values.T / volumes).T
-    if means is None:
-        raise ModelError("A derived quantity is an empty mapping. Give a function (q, p), or one for each region.")
-    return means
+def write_pieces(index: Path, sections: Sections) -> None:
+    """The index is written last, so it never names a piece that is missing or is left from another solution."""
+    check_file_name(index)
+    pieces = [index.with_name(f"{index.stem}-pieces") / f"{rank}.vtu" for rank in range(_host.size())]
+
+    def remove_index() -> None:
+        with writing(index):
+            index.unlink(missing_ok=True)
+
+    _host.on_root(remove_index)
+    _host.together(lambda: write_sections(pieces[_host.rank()], sections))
+    _host.on_root(lambda: write_index(index, sections, pieces))
 
 
 Solution._write = write_solution

@@ -1,21 +1,20 @@
-"""Writing a mesh and its data as a VTK unstructured grid, which ParaView opens."""
+"""VTK's XML files for unstructured grids, which ParaView opens: a grid, an index of pieces, and a series."""
 
 import base64
-import contextlib
 import math
 import os
 import re
-import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 from xml.sax.saxutils import escape
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from distfem._errors import DistfemError, ModelError
-from distfem.elements._facets import mirror
-from distfem.mesh._block import Block
+from distfem.io._files import checked_path, write_whole
+from distfem.io._grid import Grid, right_handed
 from distfem.mesh._mesh import Mesh
 
 VTK_TYPES = {
@@ -34,39 +33,87 @@ VTK_TYPES = {
     "wedge6": 13,
 }
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+_NODE_NUMBERS, _CELL_NUMBERS = "GlobalNodeIds", "GlobalCellIds"
+
+Sections = Mapping[str, Mapping[str, np.ndarray]]
 
 
 def write_vtu(
-    path: str | os.PathLike[str], mesh: Mesh, point_data: Mapping[str, ArrayLike], cell_data: Mapping[str, ArrayLike]
+    path: str | os.PathLike[str], mesh: Mesh, point_data: Mapping[str, Any], cell_data: Mapping[str, Any]
 ) -> None:
-    """Write arrays of shape `(n_nodes, ...)` and `(n_cells, ...)`. The file appears whole or not at all."""
-    sections = {
-        "PointData": {name: _columns(name, data, mesh.n_nodes, "node", mesh.dim) for name, data in point_data.items()},
-        "CellData": {name: _columns(name, data, mesh.n_cells, "cell", mesh.dim) for name, data in cell_data.items()},
-        "Points": {"Points": np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dim)))},
-        "Cells": _cell_arrays(mesh),
+    """Write a mesh that is held whole, with arrays of shape `(n_nodes, ...)` and `(n_cells, ...)`."""
+    cells = {block.cell.name: right_handed(block) for block in mesh._blocks}
+    grid = Grid(mesh._held_ids, mesh._held_points, mesh._held_cells, cells, dict(point_data), dict(cell_data))
+    write_sections(checked_path(path, "The file"), sections_of(grid))
+
+
+def sections_of(grid: Grid, *, numbered: bool = False) -> Sections:
+    """A file's arrays. A piece is `numbered`: it also has the mesh's numbers of its nodes and cells."""
+    (n_nodes, dim), n_cells = grid.points.shape, len(grid.cell_ids)
+    on_nodes = {name: _columns(name, data, n_nodes, "node", dim) for name, data in grid.point_data.items()}
+    on_cells = {name: _columns(name, data, n_cells, "cell", dim) for name, data in grid.cell_data.items()}
+    if numbered:
+        for arrays, name, ids in (on_nodes, _NODE_NUMBERS, grid.node_ids), (on_cells, _CELL_NUMBERS, grid.cell_ids):
+            if name in arrays:
+                raise ModelError(f"The name {name!r} is taken by the mesh's own numbers. Choose another.")
+            arrays[name] = ids.astype(np.int64)
+    counts = [len(rows) for rows in grid.cells.values()]
+    cells = {
+        "connectivity": np.concatenate([rows.ravel() for rows in grid.cells.values()]),
+        "offsets": np.repeat([rows.shape[1] for rows in grid.cells.values()], counts).cumsum(dtype=np.int64),
+        "types": np.repeat(np.array([VTK_TYPES[name] for name in grid.cells], dtype=np.uint8), counts),
     }
-    target = Path(os.path.expanduser(path))
-    partial = target.parent / f".{uuid.uuid4().hex}.part"
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as file:
-            file.writelines(_document(mesh, sections))
-        partial.replace(target)
-    except OSError as error:
-        raise DistfemError(
-            f"Cannot write {target}: {error.strerror or error}. Choose a file in a writable folder with free space."
-        ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+    points = {"Points": np.pad(grid.points, ((0, 0), (0, 3 - dim)))}
+    return {"PointData": on_nodes, "CellData": on_cells, "Points": points, "Cells": cells}
+
+
+def write_sections(path: Path, sections: Sections) -> None:
+    def body() -> Iterator[bytes]:
+        n_nodes, n_cells = len(sections["Points"]["Points"]), len(sections["Cells"]["types"])
+        yield _tag("Piece", NumberOfPoints=n_nodes, NumberOfCells=n_cells)
+        for section, arrays in sections.items():
+            yield _tag(section)
+            for name, array in arrays.items():
+                yield _tag("DataArray", **_about(name, array), format="binary")
+                data = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
+                yield base64.b64encode(len(data).to_bytes(8, "little") + data)
+                yield b"\n</DataArray>\n"
+            yield _tag(f"/{section}")
+        yield _tag("/Piece")
+
+    write_whole(path, _document("UnstructuredGrid", body()))
+
+
+def write_index(path: Path, sections: Sections, pieces: Iterable[Path]) -> None:
+    """The PVTU file of pieces that have the arrays of `sections`."""
+    body = []
+    for section in "PointData", "CellData", "Points":
+        arrays = [_tag("PDataArray", "/", **_about(name, array)) for name, array in sections[section].items()]
+        body += [_tag(f"P{section}"), *arrays, _tag(f"/P{section}")]
+    body += [_tag("Piece", "/", Source=piece.relative_to(path.parent).as_posix()) for piece in pieces]
+    write_whole(path, _document("PUnstructuredGrid", body, GhostLevel=0))
+
+
+def write_collection(path: Path, steps: Iterable[tuple[float, Path]]) -> None:
+    """The PVD file that gives each step's time and file."""
+    body = [
+        _tag("DataSet", "/", timestep=repr(time), part=0, file=file.relative_to(path.parent).as_posix())
+        for time, file in steps
+    ]
+    write_whole(path, _document("Collection", body))
+
+
+def check_file_name(path: Path) -> None:
+    """An index names its pieces, which are named after it."""
+    if _NOT_IN_XML.search(path.name):
+        raise DistfemError(f"The file name {path.name!r} cannot stand in XML. Use text without control characters.")
 
 
 def _columns(name: str, data: ArrayLike, count: int, noun: str, dim: int) -> np.ndarray:
     if not isinstance(name, str) or not name or _NOT_IN_XML.search(name):
         raise ModelError(f"{name!r} cannot name an array in a VTU file. Use text without control characters.")
     array = np.asarray(data)
-    if array.shape[:1] != (count,) or not array.size or array.dtype.kind not in "biuf":
+    if array.shape[:1] != (count,) or 0 in array.shape[1:] or array.dtype.kind not in "biuf":
         raise ModelError(
             f"The array {name!r} must hold real numbers for each {noun}, in the shape ({count}, ...); "
             f"it holds {array.dtype} in the shape {array.shape}."
@@ -80,45 +127,20 @@ def _columns(name: str, data: ArrayLike, count: int, noun: str, dim: int) -> np.
     return array if array.ndim == 1 else array.reshape(count, math.prod(array.shape[1:]))
 
 
-def _cell_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
-    blocks = mesh._blocks
-    counts = [len(block) for block in blocks]
-    return {
-        "connectivity": np.concatenate([_right_handed(block).ravel() for block in blocks]),
-        "offsets": np.repeat([block.cell.n_nodes for block in blocks], counts).cumsum(dtype=np.int64),
-        "types": np.repeat(np.array([VTK_TYPES[block.cell.name] for block in blocks], dtype=np.uint8), counts),
-    }
-
-
-def _right_handed(block: Block) -> np.ndarray:
-    """The nodes, with mirrored solids renumbered: VTK would give those negative volumes."""
-    if block.cell.dim < 3:
-        return block.nodes
-    slopes = block.cell.tabulate(block.cell.center)[1:, 0]
-    mirrored = np.concatenate([np.linalg.det((slopes @ x).T) < 0 for _, x, _ in block.chunks()])
-    return np.where(mirrored[:, None], block.nodes[:, mirror(block.cell)], block.nodes)
-
-
-def _document(mesh: Mesh, sections: Mapping[str, Mapping[str, np.ndarray]]) -> Iterator[bytes]:
-    yield (
-        '<?xml version="1.0"?>\n'
-        '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
-        f'<UnstructuredGrid>\n<Piece NumberOfPoints="{mesh.n_nodes}" NumberOfCells="{mesh.n_cells}">\n'
-    ).encode()
-    for section, arrays in sections.items():
-        yield f"<{section}>\n".encode()
-        for name, array in arrays.items():
-            yield from _data_array(name, array)
-        yield f"</{section}>\n".encode()
-    yield b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
-
-
-def _data_array(name: str, array: np.ndarray) -> Iterator[bytes]:
+def _about(name: str, array: np.ndarray) -> dict[str, Any]:
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind]
-    components = f' NumberOfComponents="{array.shape[1]}"' if array.ndim == 2 else ""
-    label = escape(name, {'"': "&quot;"})
-    tag = f'<DataArray type="{kind}{8 * array.itemsize}" Name="{label}"{components} format="binary">\n'
-    yield tag.encode("ascii", errors="xmlcharrefreplace")
-    data = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
-    yield base64.b64encode(len(data).to_bytes(8, "little") + data)
-    yield b"\n</DataArray>\n"
+    components = {"NumberOfComponents": array.shape[1]} if array.ndim == 2 else {}
+    return {"type": f"{kind}{8 * array.itemsize}", "Name": name, **components}
+
+
+def _document(kind: str, body: Iterable[bytes], **attributes: Any) -> Iterator[bytes]:
+    yield b'<?xml version="1.0"?>\n'
+    yield _tag("VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64")
+    yield _tag(kind, **attributes)
+    yield from body
+    yield _tag(f"/{kind}") + _tag("/VTKFile")
+
+
+def _tag(name: str, end: str = "", **attributes: Any) -> bytes:
+    text = "".join(' {}="{}"'.format(key, escape(str(value), {'"': "&quot;"})) for key, value in attributes.items())
+    return f"<{name}{text}{end}>\n".encode("ascii", errors="xmlcharrefreplace")

@@ -1,0 +1,126 @@
+"""The folder of a run's checkpoints, as process 0 keeps it. A checkpoint gets and loses its name by one rename."""
+
+import contextlib
+import fcntl
+import hashlib
+import itertools
+import json
+import re
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from distfem._errors import CheckpointError
+from distfem.io._files import flush
+
+FORMAT = 1
+_MANIFEST = "manifest.json"
+_FINISHED = re.compile(r"step-(\d{8,})")
+_LEFT_OVER = re.compile(r"\.step-\d{8,}\.(partial|old)")
+_LOCK_SECONDS = 5.0
+
+
+class Damaged(CheckpointError):
+    """A checkpoint is not as it was written."""
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock: IO[str] | None = None
+
+    def finished(self, step: int) -> Path:
+        return self.path / f"step-{step:08}"
+
+    def partial(self, step: int) -> Path:
+        return self.path / f".step-{step:08}.partial"
+
+    @contextlib.contextmanager
+    def _using(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise CheckpointError(
+                f"Cannot keep checkpoints in {self.path}: {error.strerror or error}. Choose a writable folder with "
+                "free space. The finished checkpoints there are unharmed."
+            ) from error
+
+    def acquire(self) -> None:
+        """Shut other runs out, and clear what a killed one left."""
+        with self._using():
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = (self.path / ".lock").open("a")
+            deadline = time.monotonic() + _LOCK_SECONDS  # A job that was just killed may not be gone yet.
+            while not _try_lock(self._lock):
+                if time.monotonic() > deadline:
+                    raise CheckpointError(f"Another run is using {self.path}. Stop it, or choose another folder.")
+                time.sleep(0.05)
+            for entry in list(self.path.iterdir()):
+                if _LEFT_OVER.fullmatch(entry.name):
+                    shutil.rmtree(entry)
+
+    def release(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+
+    def steps(self) -> list[int]:
+        """Of the finished checkpoints, newest first."""
+        with self._using():
+            names = (_FINISHED.fullmatch(entry.name) for entry in self.path.iterdir())
+            return sorted((int(name[1]) for name in names if name), reverse=True)
+
+    def begin(self, step: int) -> None:
+        with self._using():
+            (self.partial(step) / "arrays").mkdir(parents=True)
+
+    def commit(self, step: int, manifest: dict[str, Any], keep: int) -> None:
+        """Older checkpoints go only once the new one is on the disk."""
+        partial = self.partial(step)
+        (partial / _MANIFEST).write_text(json.dumps({"format": FORMAT, "sha256": _digest(manifest), **manifest}))
+        for entry in [*partial.glob("arrays/*"), *partial.iterdir(), partial]:
+            flush(entry)
+        partial.rename(self.finished(step))
+        flush(self.path)
+        for old in self.steps()[keep:]:
+            if (self.finished(old) / _MANIFEST).exists():  # Or else it is not ours.
+                shutil.rmtree(self.finished(old).rename(self.partial(old).with_suffix(".old")))
+
+    def abandon(self, step: int) -> None:
+        shutil.rmtree(self.partial(step), ignore_errors=True)
+
+    def set_aside(self, step: int) -> None:
+        """Free a damaged checkpoint's name. It is kept, since the fault may have been in reading it."""
+        names = (self.finished(step).with_suffix(f".damaged-{number}") for number in itertools.count(1))
+        with self._using():
+            self.finished(step).rename(next(name for name in names if not name.exists()))
+
+    def manifest(self, step: int) -> dict[str, Any]:
+        try:
+            manifest = dict(json.loads((self.finished(step) / _MANIFEST).read_bytes()))
+            version = int(manifest.pop("format"))
+        except (OSError, ValueError, TypeError, KeyError) as error:
+            raise Damaged(f"its manifest cannot be read ({error})") from error
+        if version > FORMAT:
+            raise CheckpointError(
+                f"{self.finished(step)} has format {version}, which is newer than the format {FORMAT} that this "
+                "distfem reads. Upgrade distfem, or choose another folder."
+            )
+        if manifest.pop("sha256", None) != _digest(manifest):
+            raise Damaged("its manifest does not match its checksum")
+        return manifest
+
+
+def _digest(manifest: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+
+
+def _try_lock(file: IO[str]) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        pass  # Some parallel file systems have no locks, and runs must work there too.
+    return True

@@ -1,0 +1,52 @@
+"""Files that appear whole or not at all."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from distfem._errors import DistfemError
+
+
+def checked_path(path: Any, what: str) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
+        raise DistfemError(f"{what} must be a path, not {path!r}.")
+    return Path(os.path.expanduser(path)).absolute()
+
+
+@contextlib.contextmanager
+def writing(target: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise DistfemError(
+            f"Cannot write {target}: {error.strerror or error}. Choose a file in a writable folder with free space."
+        ) from error
+
+
+def write_whole(target: Path, chunks: Iterable[bytes]) -> None:
+    partial = target.parent / f".{uuid.uuid4().hex}.part"
+    try:
+        with writing(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("xb") as file:
+                file.writelines(chunks)
+            flush(partial)
+            partial.replace(target)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def flush(path: Path) -> None:
+    """Put a file or a folder's list on the disk, so that what refers to it outlives a crash of the machine."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError:
+        if not path.is_dir():  # Some file systems cannot sync folders.
+            raise
+    finally:
+        os.close(descriptor)
