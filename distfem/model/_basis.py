@@ -3,6 +3,7 @@
 An order is 0 for the value and k for the derivative along the k-th reference axis. Batches have the cell axis last.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -16,7 +17,7 @@ class Basis:
     def __init__(self, table: np.ndarray) -> None:
         self.n_points = table.shape[1]
         self.matrices = tuple(each[:1] if np.allclose(each, each[:1], rtol=0, atol=1e-14) else each for each in table)
-        self._key = (table.shape, table.tobytes())
+        self._key: tuple[object, bytes] = (table.shape, table.tobytes())
 
     # Equal bases share compiled programs.
     def __hash__(self) -> int:
@@ -24,6 +25,13 @@ class Basis:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Basis) and self._key == other._key
+
+    def combined(self, functions: np.ndarray) -> "Basis":
+        """The basis of other functions, from their nodal values (nodes, functions), with the same rows."""
+        other = copy.copy(self)
+        other.matrices = tuple(each @ functions for each in self.matrices)
+        other._key = (self._key, functions.tobytes())
+        return other
 
     def rows(self, *orders: int) -> int:
         """The number of points over which a product of these orders varies."""

@@ -77,10 +77,11 @@ class Moduli:
         # With one point a cell, XLA:CPU would fuse the sums into the scatter's transpose, at half the speed.
         return dict(zip(targets, loop(at_point, operands) if shape[0] == 1 else at_point(*operands), strict=True))
 
-    def cell_blocks(self, n_columns: int, diagonal: bool) -> dict[int, jax.Array]:
+    def cell_blocks(self, n_columns: int, diagonal: bool, xp: Any = jnp) -> dict[int, jax.Array]:
         """For one batch, the cell matrices that seeding each of a cell's own DoFs gives.
 
-        Entry `i * n_columns + j` is (nodes, nodes, cells), or (nodes, cells) for the diagonal blocks alone.
+        Entry `i * n_columns + j` is (nodes, nodes, cells), or (nodes, cells) for the diagonal blocks alone. With
+        `xp=numpy` this runs on the host.
         """
         factors: dict[int, list[tuple[np.ndarray, jax.Array]]] = {}
         for (row, row_order), (column, order), entry in self._both_triangles():
@@ -88,7 +89,7 @@ class Moduli:
             weights = left * right if diagonal else left[:, :, None] * right[:, None, :]
             factors.setdefault(row * n_columns + column, []).append((np.moveaxis(weights, 0, -1), entry))
         return {
-            index: np.concatenate([weights for weights, _ in pairs], -1) @ jnp.concatenate([each for _, each in pairs])
+            index: np.concatenate([weights for weights, _ in pairs], -1) @ xp.concatenate([each for _, each in pairs])
             for index, pairs in factors.items()
         }
 

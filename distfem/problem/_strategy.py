@@ -8,6 +8,8 @@ import numpy as np
 
 from distfem._errors import ModelError
 from distfem.problem._constrained import ConstrainedFunctional
+from distfem.problem._memory import memory_of
+from distfem.problem._multigrid import multigrid_of
 from distfem.solvers import _krylov
 from distfem.solvers._direct import direct
 from distfem.solvers._interface import LinearSolver
@@ -15,6 +17,8 @@ from distfem.sparse import _assembly
 
 # Unknowns up to which sparse LU beats a Krylov method, by the dimension of the cells.
 _SMALL = {1: 2_000_000, 2: 100_000, 3: 6_000}
+# Below this, multigrid takes longer to compile than it saves.
+_FEWEST_FOR_MULTIGRID = 20_000
 
 
 class Strategy(NamedTuple):
@@ -50,14 +54,47 @@ def choose(
         tangent = "local" if tangent == "auto" else tangent
         return Strategy(tangent, direct, f"{tangent} tangent, sparse LU")
 
-    if tangent == "auto":
-        # The matrix of quadratic cells is larger than their moduli, and slower to apply.
-        tangent = "local" if all(cell.order == 1 for cell in cells) else "matrix-free"
-    preconditioner = "block-jacobi" if preconditioner == "auto" else preconditioner
     if max_linear_iterations is None:
         max_linear_iterations = min(max(10 * model.n_free, 1000), 50_000)
     check_count("max_linear_iterations", max_linear_iterations, 1)
-    krylov = _krylov.Krylov(solver, preconditioner, max_linear_iterations)
+    reasons = []
+    if tangent == "auto":
+        tangent, reason = _choose_tangent(model)
+        reasons.append(reason)
+    name = preconditioner
+    if preconditioner == "auto":
+        name, reason = _choose_preconditioner(model)
+        reasons.append(reason)
+        # Only a solve shows whether the tangent is a saddle point's, so `Krylov` has the last word on multigrid.
+        preconditioner = "auto" if name == "multigrid" else name
+    multigrid = multigrid_of(model) if name == "multigrid" else None
+    description = f"{tangent} tangent, {'Krylov' if solver == 'auto' else solver} with {name}"
+    because = f" ({', '.join(dict.fromkeys(reasons))})" * bool(reasons)
     return Strategy(
-        tangent, krylov, f"{tangent} tangent, {'Krylov' if solver == 'auto' else solver} with {preconditioner}"
+        tangent, _krylov.Krylov(solver, preconditioner, max_linear_iterations, multigrid), description + because
     )
+
+
+def _is_quadratic(model: ConstrainedFunctional) -> bool:
+    return any(kernel.block.cell.order > 1 for kernel in model.functional.kernels)
+
+
+def _choose_tangent(model: ConstrainedFunctional) -> tuple[str, str]:
+    """The choice and its reason."""
+    if _is_quadratic(model):  # Their matrix is larger than their moduli, and slower to apply.
+        return "matrix-free", "quadratic cells"
+    memory = memory_of(model)
+    # Beside the moduli and the matrix, leave as much again as the matrix for coarse levels and vectors.
+    if memory.moduli + 2 * memory.matrix > memory.free_on_device:
+        return "matrix-free", "no memory for a matrix"
+    return "local", "linear cells"
+
+
+def _choose_preconditioner(model: ConstrainedFunctional) -> tuple[str, str]:
+    if model.n_free <= _FEWEST_FOR_MULTIGRID:
+        return "block-jacobi", "few unknowns"
+    memory = memory_of(model)
+    # The set-up holds a few matrices on the host. That of the vertices is about a tenth of that of quadratic cells.
+    if 3 * memory.matrix / (10 if _is_quadratic(model) else 1) > memory.free_on_host:
+        return "block-jacobi", "no memory for multigrid"
+    return "multigrid", "many unknowns"

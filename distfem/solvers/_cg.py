@@ -31,30 +31,33 @@ class _State(NamedTuple):
 def cg(
     apply: Map, precondition: Map, rhs: jax.Array, weights: jax.Array, target: jax.Array, limit: jax.Array
 ) -> tuple[jax.Array, Report]:
-    """Stops at the first direction whose curvature is not positive, with a step that still descends."""
+    """Stops at the first direction whose curvature is not positive, with a step that still descends.
 
-    def measure(residual: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        smoothed = precondition(residual)
-        rho, squares = total(jnp.stack([residual @ smoothed, (weights * residual) @ (weights * residual)]))
-        return smoothed, rho, jnp.sqrt(squares)
+    It also stops, short of the target, if the preconditioner proves not to be positive definite.
+    """
 
     def unfinished(state: _State) -> jax.Array:
-        return (state.report.error > target) & (state.report.iterations < limit) & ~state.report.indefinite
+        report = state.report
+        return (report.error > target) & (report.iterations < limit) & ~report.indefinite & (state.rho > 0)
 
+    # The preconditioner comes first, so that it is compiled once and never applied to the last residual.
     def iterate(state: _State) -> _State:
-        product = apply(state.direction)
-        curvature = total(state.direction @ product)
+        smoothed = precondition(state.residual)
+        rho = total(state.residual @ smoothed)
+        beta = jnp.where(state.report.iterations > 0, rho / state.rho, 0)
+        direction, reach = smoothed + beta * state.direction, rho + beta**2 * state.reach
+        product = apply(direction)
+        old, change = weights * state.residual, weights * product
+        curvature, *squares = total(jnp.stack([direction @ product, old @ old, old @ change, change @ change]))
         # Without positive curvature there is no natural length, and the line search must mend this one.
-        positive = curvature > _FLAT * state.reach
-        length = state.rho / jnp.where(positive, curvature, jnp.maximum(-curvature, 1e-8 * state.reach))
-        residual = state.residual - length * product
-        smoothed, rho, error = measure(residual)
-        report = Report(state.report.iterations + 1, error, ~positive)
-        beta = rho / state.rho
-        x, direction = state.x + length * state.direction, smoothed + beta * state.direction
-        return _State(x, residual, direction, rho, rho + beta**2 * state.reach, report)
+        positive = curvature > _FLAT * reach
+        length = jnp.where(rho > 0, rho / jnp.where(positive, curvature, jnp.maximum(-curvature, 1e-8 * reach)), 0)
+        # Expanding the new norm saves a collective, but cannot resolve a fall to below the rounding of its terms.
+        error = jnp.sqrt(jnp.maximum(squares[0] - 2 * length * squares[1] + length**2 * squares[2], 1e-14 * squares[0]))
+        report = Report(state.report.iterations + 1, error, ~positive & (rho > 0))
+        return _State(state.x + length * direction, state.residual - length * product, direction, rho, reach, report)
 
-    smoothed, rho, error = measure(rhs)
-    start = _State(jnp.zeros_like(rhs), rhs, smoothed, rho, rho, Report(jnp.zeros((), int), error, jnp.zeros((), bool)))
+    zero, error = jnp.zeros_like(rhs), jnp.sqrt(total((weights * rhs) @ (weights * rhs)))
+    start = _State(zero, rhs, zero, jnp.ones(()), jnp.zeros(()), Report(jnp.zeros((), int), error, jnp.zeros((), bool)))
     end = jax.lax.while_loop(unfinished, iterate, start)
     return end.x, end.report

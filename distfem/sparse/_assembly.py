@@ -69,7 +69,7 @@ def _by_coloring(tangent: StoredTangent, columns: jax.Array, colors: jax.Array, 
         return blocks.at[jnp.arange(n_rows), places].set(products, mode="drop", unique_indices=True)
 
     blocks = jax.lax.fori_loop(0, n_colors, sweep, jnp.zeros((n_rows, width, size * size)))
-    return BlockRows.of(tangent.halo, columns, blocks.reshape(n_rows, width, size, size))
+    return BlockRows(tangent.halo, columns, blocks.reshape(n_rows, width, size, size))
 
 
 @on_parts((SPLIT, SPLIT, SPLIT), SPLIT)
@@ -85,4 +85,4 @@ def _by_local_seeds(tangent: StoredTangent, columns: jax.Array, node_ids: jax.Ar
         return scatter(blocks.reshape(-1, size * size), targets, batch.cell_blocks(size, False)).reshape(blocks.shape)
 
     blocks = tangent.sum_over_cells((width, size * size), add)
-    return BlockRows.of(tangent.halo, columns, blocks.reshape(n_rows, width, size, size))
+    return BlockRows(tangent.halo, columns, blocks.reshape(n_rows, width, size, size))

@@ -1,11 +1,43 @@
 """A distributed sparse matrix in fixed-width block rows. Each part keeps the rows of the nodes that it owns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from distfem.parallel._halo import Halo
+
+
+def row_products(blocks: jax.Array, columns: jax.Array, table: jax.Array) -> jax.Array:
+    """Blocks (rows, width, m, n) times the rows of `table` that `columns` (rows, width) name, summed to (rows, m)."""
+    return _contract(blocks, table.at[columns].get(mode="promise_in_bounds"))
+
+
+@jax.custom_jvp
+def _contract(blocks: jax.Array, neighbours: jax.Array) -> jax.Array:
+    # One reduction with m results fuses with the gather, and reads each block once and in order.
+    terms = [
+        sum(blocks[:, :, i, j] * neighbours[:, :, j] for j in range(blocks.shape[3])) for i in range(blocks.shape[2])
+    ]
+    zeros = [jnp.zeros((), neighbours.dtype)] * len(terms)
+    return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), [1]), axis=1)
+
+
+def _plainly(blocks: jax.Array, neighbours: jax.Array) -> jax.Array:
+    return jnp.einsum("rwij,rwj->ri", blocks, neighbours)
+
+
+def _by_blocks(change: jax.Array, _: Any, blocks: jax.Array, neighbours: jax.Array) -> jax.Array:
+    return _plainly(change, neighbours)
+
+
+def _by_neighbours(change: jax.Array, _: Any, blocks: jax.Array, neighbours: jax.Array) -> jax.Array:
+    return _plainly(blocks, change)
+
+
+# JAX cannot transpose a reduction with many results.
+_contract.defjvps(_by_blocks, _by_neighbours)
 
 
 @jax.tree_util.register_dataclass
@@ -15,17 +47,11 @@ class BlockRows:
 
     halo: Halo
     columns: jax.Array  # (rows, width) local nodes: the diagonal first, -1 where unused
-    values: jax.Array  # (rows, block size, width * block size), zero where unused
-
-    @classmethod
-    def of(cls, halo: Halo, columns: jax.Array, blocks: jax.Array) -> "BlockRows":
-        """From blocks (rows, width, block size, block size)."""
-        return cls(halo, columns, blocks.swapaxes(1, 2).reshape(len(blocks), blocks.shape[2], -1))
+    blocks: jax.Array  # (rows, width, block size, block size), zero where unused
 
     def apply(self, v: jax.Array) -> jax.Array:
-        local = self.halo.fill(v.reshape(self.values.shape[:2]))
-        neighbours = local.at[jnp.maximum(self.columns, 0).astype(jnp.uint32)].get(mode="promise_in_bounds")
-        return (self.values * neighbours.reshape(len(self.values), 1, -1)).sum(axis=2).ravel()
+        local = self.halo.fill(v.reshape(len(self.blocks), -1))
+        return row_products(self.blocks, jnp.maximum(self.columns, 0).astype(jnp.uint32), local).ravel()
 
     def diagonal_blocks(self) -> jax.Array:
-        return self.values[:, :, : self.values.shape[1]]
+        return self.blocks[:, 0]

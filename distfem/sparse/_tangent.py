@@ -34,8 +34,10 @@ def _diagonal_blocks(operator: LocalOperator) -> jax.Array:
 class Tangent:
     """The operator `v -> K v` on DoF vectors, as `K(v)` or `K @ v`. Rows and columns of fixed DoFs are zero."""
 
-    def __init__(self, operator: LocalOperator, free: jax.Array, layout: Layout) -> None:
-        self._operator, self._free, self._layout = operator, free, layout
+    def __init__(
+        self, operator: LocalOperator, free: jax.Array, layout: Layout, state: jax.Array | None = None
+    ) -> None:
+        self._operator, self._free, self._layout, self._state = operator, free, layout, state
 
     def __matmul__(self, v: jax.Array) -> jax.Array:
         return self._from_columns(self._free, self._layout.checked(v))
@@ -60,7 +62,7 @@ class SparseTangent(Tangent):
         """The whole matrix as CSR, in the mesh's order: node by node, and within a node field by field."""
         layout, size = self._layout, self._layout.n_columns
         columns = to_host(self._operator.columns)[layout.rows]
-        values = to_host(self._operator.values).reshape(-1, size, columns.shape[1], size).swapaxes(1, 2)
+        values = to_host(self._operator.blocks)
         node_ids = to_host(layout.distribution.with_ghosts(layout.distribution.node_ids)).reshape(
             layout.devices.size, -1
         )

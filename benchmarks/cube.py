@@ -1,0 +1,111 @@
+"""A neo-Hookean cube under its own weight, from mesh to answer, beside DOLFINx with PETSc's GAMG on 2 ranks.
+
+python benchmarks/cube.py [hex8 tet4 tet10] [--n N] [--devices 1 2] [--no-peer]
+
+distfem runs with default options and compiles from cold, while DOLFINx has its forms compiled already. A time is that
+of the whole process. The peer needs Debian's python3-dolfinx.
+"""
+
+import argparse
+import json
+import os
+import resource
+import sys
+import time
+from pathlib import Path
+
+from common import processor, run_alone
+
+# Cells along an edge for about a million DoFs.
+SIZES = {"hex8": 69, "tet4": 69, "tet10": 34}
+# Both codes integrate to these degrees.
+DEGREES = {"hex8": 2, "tet4": 1, "tet10": 2}
+
+
+def solve(cell, n, devices):
+    import jax.numpy as jnp
+
+    import distfem as df
+
+    df.init(cpu_devices=devices)
+    mesh = df.box((n, n, n), cell)
+    u = df.Field("u", mesh, (3,))
+
+    def density(q):
+        F = jnp.eye(3) + q.grad(u)
+        log_j = jnp.log(jnp.linalg.det(F))
+        return (jnp.sum(F * F) - 3) / 2 - log_j + 0.75 * log_j**2 + 0.1 * q.value(u)[1]
+
+    problem = df.Problem(df.Integral(density, mesh, DEGREES[cell]), [df.Dirichlet(u, mesh["xmin"], 0.0)])
+    lines = []
+    solution = problem.solve(on_iteration=lines.append)
+    return {
+        "energy": float(solution.energy),
+        "bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+        "dofs": 3 * mesh.n_nodes,
+        "iterations": [line.linear_iterations for line in lines[1:]],
+    }
+
+
+def timed(*command, **variables):
+    start = time.perf_counter()
+    return run_alone(*command, env=os.environ | variables) | {"seconds": time.perf_counter() - start}
+
+
+def run_peer(cell, n):
+    launcher = "mpirun.openmpi", "--allow-run-as-root", "--mca", "btl", "self,vader", "-n", 2
+    command = *launcher, "/usr/bin/python3", Path(__file__).parent / "peers" / "dolfinx_cube.py", cell
+    timed(*command, 2, OMP_NUM_THREADS="1")  # fills its cache of forms
+    return timed(*command, n, OMP_NUM_THREADS="1")
+
+
+def show(name, result, peer):
+    line = f"{name:22}{result['seconds']:7.1f} s{result['bytes'] / 1e9:6.2f} GB  energy {result['energy']:.12e}"
+    line += f"  {result['dofs']:,} DoFs  CG {result['iterations']}"
+    if peer:
+        line += (
+            f"\n{'  over DOLFINx':22}{result['seconds'] / peer['seconds']:7.2f}  {result['bytes'] / peer['bytes']:6.2f}"
+        )
+        line += f"     differs by {abs(result['energy'] / peer['energy'] - 1):.1e}"
+    print(line, flush=True)
+
+
+def compare(cell, n, device_counts, with_peer):
+    print(f"\n{cell}, n = {n}", flush=True)
+    peer, results = None, {}
+    if with_peer:
+        peer = results["DOLFINx, 2 ranks"] = run_peer(cell, n)
+        show("DOLFINx, 2 ranks", peer, None)
+    for count in device_counts:
+        name = f"distfem, {count} device{'s' * (count > 1)}"
+        results[name] = timed(sys.executable, __file__, "--alone", cell, n, count, JAX_ENABLE_COMPILATION_CACHE="0")
+        show(name, results[name], peer)
+    return results
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cells", nargs="*", metavar="cell", help=f"any of {', '.join(SIZES)}; all by default")
+    parser.add_argument("--n", type=int, help="cells along an edge")
+    parser.add_argument("--devices", type=int, nargs="+", default=[1, 2], help="numbers of CPU devices to run on")
+    parser.add_argument("--no-peer", action="store_true", help="leave DOLFINx out")
+    options = parser.parse_args()
+    if set(options.cells) - set(SIZES):
+        parser.error(f"choose cells from {', '.join(SIZES)}")
+    print(processor())
+    results = {
+        cell: compare(cell, options.n or SIZES[cell], options.devices, not options.no_peer)
+        for cell in options.cells or SIZES
+    }
+    print(json.dumps(results))
+    for cell, runs in results.items():
+        energies = [each["energy"] for each in runs.values()]
+        if max(energies) - min(energies) > 1e-8 * abs(energies[0]):
+            sys.exit(f"{cell}: the energies differ by more than 1e-8")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--alone"]:
+        print(json.dumps(solve(sys.argv[2], int(sys.argv[3]), int(sys.argv[4]))))
+    else:
+        main()

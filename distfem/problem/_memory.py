@@ -1,0 +1,65 @@
+"""How much memory a tangent would take, and how much is free. All processes get the same figures."""
+
+import contextlib
+import math
+import os
+import socket
+from pathlib import Path
+from typing import NamedTuple
+
+from distfem.parallel import _host
+from distfem.problem._constrained import ConstrainedFunctional
+
+
+class Memory(NamedTuple):
+    """Bytes for each part."""
+
+    moduli: float
+    matrix: float
+    free_on_device: float
+    free_on_host: float
+
+
+def memory_of(model: ConstrainedFunctional) -> Memory:
+    """Measured once, so that what a first solve keeps does not change the choices of a second."""
+    if Memory not in model.kept:
+        model.kept[Memory] = Memory(*_needs(model), *_free(model))
+    return model.kept[Memory]
+
+
+def _needs(model: ConstrainedFunctional) -> tuple[float, float]:
+    layout, functional = model.layout, model.functional
+    moduli = sum(
+        math.comb(len(kernel._features) + 1, 2) * kernel.basis.rows(*{order for _, order in kernel._features}) * cells
+        for kernel, cells in zip(
+            functional.kernels, (each.real.size for each in functional.arrays.batches), strict=True
+        )
+        if kernel._features
+    )
+    matrix = layout.distribution.n_owned * layout.distribution.width * layout.n_columns**2
+    return 8 * moduli / layout.devices.size, 8 * matrix
+
+
+def _free(model: ConstrainedFunctional) -> tuple[float, float]:
+    devices = [model.layout.devices.devices[part] for part in model.layout.distribution.parts]
+    machine = socket.gethostname()
+    sharing = sum(count for name, count in _host.allgather((machine, len(devices))) if name == machine)
+    host = _free_on_machine() / sharing
+    statistics = [device.memory_stats() or {} for device in devices]
+    device = min(each["bytes_limit"] - each["bytes_in_use"] if "bytes_limit" in each else host for each in statistics)
+    return -float(_host.largest(-device)), -float(_host.largest(-host))
+
+
+def _free_on_machine() -> float:
+    """Within the limits of the process's control groups, by which containers and SLURM ration memory."""
+    free = [math.inf]
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        free.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        free.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].split("\n")[0])
+        for folder in (Path("/sys/fs/cgroup", each) for each in (group, *group.parents)):
+            with contextlib.suppress(OSError, ValueError, KeyError):  # The limit reads "max" where there is none.
+                used = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())["anon"]
+                free.append(int((folder / "memory.max").read_text()) - int(used))
+    return min(free)

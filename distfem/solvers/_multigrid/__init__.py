@@ -1,0 +1,1 @@
+"""Smoothed-aggregation multigrid: set up part by part on the host, and cycled on the devices."""
