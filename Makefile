@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-full lint bench
+.PHONY: demo test test-full lint bench cluster-tools
 
 demo: .venv/has-plot
 	$(BIN)/python examples/demo.py
@@ -10,8 +10,15 @@ demo: .venv/has-plot
 test: lint
 	$(PYTEST) -m "not full"
 
-test-full: lint
-	XLA_FLAGS= $(PYTEST)
+test-full: lint cluster-tools
+	PATH="$$PATH:/usr/sbin" XLA_FLAGS= $(PYTEST) -ra
+
+# SLURM and Open MPI. Where they cannot be installed, their tests are skipped and say why.
+cluster-tools:
+	@[ -x /usr/sbin/slurmctld ] && [ -x /usr/sbin/slurmd ] && [ -x /usr/bin/sbatch ] && [ -x /usr/bin/mpirun.openmpi ] \
+	|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
+		apt-get install -qq -y --no-install-recommends slurmctld slurmd slurm-client openmpi-bin; } \
+	|| echo "SLURM and Open MPI were not installed, which takes root and apt-get. Their tests will be skipped."
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

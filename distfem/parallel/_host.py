@@ -3,9 +3,10 @@
 mpi4py is imported only in a job of several processes, so one process needs no MPI library.
 """
 
+import contextlib
 import functools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +18,7 @@ from distfem.parallel._watchdog import heartbeat
 T = TypeVar("T")
 
 _connection: Any = None
+_narrowed_size: int | None = None
 _unanswered: list[Any] = []
 
 
@@ -25,7 +27,7 @@ def rank() -> int:
 
 
 def size() -> int:
-    return jax.process_count() if jax.distributed.is_initialized() else 1
+    return _narrowed_size or (jax.process_count() if jax.distributed.is_initialized() else 1)
 
 
 def connect() -> None:
@@ -39,6 +41,22 @@ def connect() -> None:
 
 def is_connected() -> bool:
     return _connection is not None
+
+
+@contextlib.contextmanager
+def narrowed(count: int) -> Iterator[bool]:
+    """Inside, the job is its first `count` processes. Yields whether this is one of them; the others must idle."""
+    global _connection, _narrowed_size
+    if count == size():
+        yield True
+        return
+    whole = _communicator()
+    _connection, _narrowed_size = type(whole)(whole.Split(int(rank() >= count), rank())), count
+    try:
+        yield rank() < count
+        _connection.Free()
+    finally:
+        _connection, _narrowed_size = whole, None
 
 
 def _wait(is_done: Callable[[], bool], patience: float | None = None) -> bool:

@@ -3,18 +3,16 @@
 import faulthandler
 import os
 import socket
-import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.extend.backend
-import numpy as np
 from jax._src import distributed, xla_bridge
 from jaxlib import _jax
 
 from distfem._errors import DistfemError
-from distfem.parallel import _devices, _ending, _gpus, _host, _network, _watchdog
+from distfem.parallel import _collectives, _devices, _ending, _gpus, _host, _network, _watchdog
 from distfem.parallel._launch import ALONE, Launch, check_size
 
 T = TypeVar("T")
@@ -67,7 +65,7 @@ def _connect(world: Any) -> None:
             "jax.distributed.initialize to df.init()."
         )
     _host.connect()
-    _connect_devices()
+    _collectives.connect(_devices.choose_devices(None))
     os.environ[ALONE] = "1"  # Children inherit the launcher's variables, but are no part of the job.
 
 
@@ -121,21 +119,3 @@ def _bind_gloo(address: str) -> None:
 
     if jax.config.jax_cpu_collectives_implementation == "gloo":  # type: ignore[attr-defined]
         jax.extend.backend.register_backend_factory("cpu", make_client, priority=0, fail_quietly=False)
-
-
-def _connect_devices() -> None:
-    """The first collective opens the connections, and gives up if processes come to it far apart. So it runs now."""
-    devices = _devices.choose_devices(None)
-    add = _devices.program(devices, _devices.total, (_devices.SPLIT,), _devices.SHARED)
-    ones = _devices.from_host(devices, np.ones(devices.size))
-    # Gloo greets on standard output, once for each device.
-    sys.stdout.flush()
-    output = os.dup(1)
-    try:
-        if jax.default_backend() == "cpu":
-            with open(os.devnull, "w") as nowhere:
-                os.dup2(nowhere.fileno(), 1)
-        add(ones).block_until_ready()
-    finally:
-        os.dup2(output, 1)
-        os.close(output)

@@ -50,7 +50,8 @@ def _address_of_interface(name: str) -> str:
     except OSError as error:
         known = ", ".join(name for _, name in socket.if_nameindex())
         raise DistfemError(
-            f"{INTERFACE}={name} names no interface with an IPv4 address on {socket.gethostname()}. Choose from: {known}."
+            f"{INTERFACE}={name} names no interface with an IPv4 address on {socket.gethostname()}. "
+            f"Choose from: {known}."
         ) from error
 
 

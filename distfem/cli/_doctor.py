@@ -1,0 +1,97 @@
+"""Show the job's processes, devices and versions, and time collectives among them."""
+
+import argparse
+import importlib.metadata
+import os
+import platform
+import socket
+import time
+from collections import Counter
+
+import jax
+import numpy as np
+
+import distfem
+from distfem.cli._arguments import add_cpu_devices
+from distfem.cli._table import duration, table
+from distfem.parallel import _collectives, _host
+from distfem.parallel._devices import AXIS, choose_devices, split, total
+from distfem.parallel._launch import detect
+
+_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pymetis", "mpi4py", "orbax-checkpoint")
+_MESSAGE_BYTES = 2**22
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_cpu_devices(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    launch = detect(os.environ)
+    distfem.init(cpu_devices=options.cpu_devices)
+    kinds = Counter(device.device_kind for device in jax.local_devices())
+    mine = socket.gethostname(), usable_cores(), ", ".join(f"{number} x {kind}" for kind, number in kinds.items())
+    processes, all_versions = _host.allgather(mine), _host.allgather(versions())
+    facts = [
+        *all_versions[0].items(),
+        ("launcher", launch.launcher if launch else "none"),
+        ("MPI", _mpi_library() if _host.size() > 1 else "not needed by one process"),
+        ("processes", _host.size()),
+        ("devices", f"{jax.device_count()} {jax.default_backend()}"),
+    ]
+    # Printed before the collectives, so that it is there if they fail.
+    _show(table(facts, "<"))
+    _show(table([("rank", "node", "cores", "devices"), *((rank, *each) for rank, each in enumerate(processes))], "<"))
+    _show(table(_timings(), "<"))
+    if differing := [rank for rank, each in enumerate(all_versions) if each != all_versions[0]]:
+        raise distfem.DistfemError(
+            f"Processes {differing} have other versions than process 0: {all_versions[differing[0]]}. Use one "
+            "environment on all nodes."
+        )
+    if jax.default_backend() == "cpu" and os.path.exists("/dev/nvidiactl"):
+        _show('This node has an NVIDIA driver, but JAX runs on the CPU. For its GPUs, install the extra "cuda12".')
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def versions() -> dict[str, str]:
+    found = {"distfem": distfem.__version__, "python": platform.python_version()}
+    for name in _PACKAGES:
+        try:
+            found[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            found[name] = "not installed"
+    return found
+
+
+def _show(text: str) -> None:
+    if _host.rank() == 0:
+        print(text, end="\n\n", flush=True)
+
+
+def _mpi_library() -> str:
+    from mpi4py import MPI
+
+    return " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
+
+
+def _timings() -> list[tuple[str, str]]:
+    devices = choose_devices(None)
+    _collectives.connect(devices)
+    number = split(devices, lambda part: np.ones(1))
+    seconds = _collectives.seconds_each(devices, lambda _, v: total(v) / devices.size, None, number)
+    rows = [("all-reduce of one number (psum)", f"{duration(seconds)}, sum correct")]
+    if devices.size > 1:
+        ring = [(part, (part + 1) % devices.size) for part in range(devices.size)]
+        message = split(devices, lambda part: np.ones(_MESSAGE_BYTES // 8))
+        seconds = _collectives.seconds_each(devices, lambda _, v: jax.lax.ppermute(v, AXIS, ring), None, message)
+        rate = _MESSAGE_BYTES / seconds / 1e9
+        rows.append(("4 MiB to the next device (ppermute)", f"{duration(seconds)}, {rate:.2f} GB/s"))
+    if _host.size() > 1:
+        start = time.perf_counter()
+        for _ in range(20):
+            _host.allgather(0)
+        rows.append(("all-gather among hosts (MPI)", duration((time.perf_counter() - start) / 20)))
+    return rows

@@ -1,0 +1,39 @@
+"""Reads the command line and runs one command. docs/clusters.md lists the exit codes."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+import distfem
+from distfem._errors import DistfemError
+from distfem.cli import _doctor, _partition, _scaling
+from distfem.parallel import _ending, _host
+
+FAILED, INTERRUPTED = 1, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="distfem",
+        description="Tools for running distfem on many devices.",
+        epilog="Exit codes: 0 done, 1 failed, 2 wrong usage, 124 ended by the watchdog, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"distfem {distfem.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in {"doctor": _doctor, "partition": _partition, "scaling": _scaling}.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    options = parser.parse_args(arguments)
+    try:
+        options.run(options)
+    except (DistfemError, OSError, MemoryError) as error:
+        message = f"Out of memory ({error}). Try a smaller problem." if isinstance(error, MemoryError) else str(error)
+        if _host.is_connected():
+            _ending.fail(message, FAILED, cause=message)
+        else:
+            print(f"distfem: {message}", file=sys.stderr)
+        return FAILED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return 0

@@ -1,0 +1,62 @@
+"""Opens the connections among devices, and times programs on them."""
+
+import contextlib
+import os
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from distfem._errors import DistfemError
+from distfem.parallel import _host
+from distfem.parallel._devices import SHARED, SPLIT, DeviceMesh, from_host, program, total
+from distfem.parallel._watchdog import heartbeat
+
+
+def connect(devices: DeviceMesh) -> None:
+    """The first collective opens the connections, and gives up if processes come to it far apart. So do it early."""
+    add = program(devices, total, (SPLIT,), SHARED)
+    numbers = from_host(devices, np.arange(1.0, devices.size + 1))
+    with _without_output() if jax.default_backend() == "cpu" else contextlib.nullcontext():
+        (found,) = np.asarray(add(numbers))
+    if found != devices.size * (devices.size + 1) / 2:
+        raise DistfemError(f"The devices add 1 to {devices.size} up to {found}. Check the network and its drivers.")
+
+
+@contextlib.contextmanager
+def _without_output() -> Iterator[None]:
+    """Gloo greets on standard output, once for each device."""
+    sys.stdout.flush()
+    output = os.dup(1)
+    try:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
+
+
+def seconds_each(devices: DeviceMesh, step: Callable[[Any, jax.Array], jax.Array], data: Any, v: jax.Array) -> float:
+    """The slowest process's time for `v = step(data, v)` on the parts, repeated inside one program as in a solver."""
+
+    def loop(data: Any, v: jax.Array, count: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, count, lambda _, v: step(data, v), v)
+
+    compiled = program(devices, loop, (SPLIT, SPLIT, SHARED), SPLIT)
+
+    def run(count: int) -> float:
+        start = time.perf_counter()
+        compiled(data, v, count).block_until_ready()
+        heartbeat()
+        return float(_host.largest(time.perf_counter() - start))
+
+    run(1)
+    count = 1
+    while run(count) < 0.03 and count < 100_000:
+        count *= 4
+    return statistics.median(run(count) for _ in range(3)) / count

@@ -1,0 +1,19 @@
+#!/bin/bash
+# Strong and weak scaling on 1, 2, 4, ... and all GPUs of one allocation. Arguments go to `distfem scaling`:
+#   sbatch --nodes=4 slurm/scaling.sbatch --dofs 3e6
+# The results are in scaling-JOBID/. PYTHON and SLURM_MPI_TYPE are as in multi_node.sbatch.
+#SBATCH --job-name=distfem-scaling
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=4
+#SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=4
+#SBATCH --exclusive
+#SBATCH --time=01:00:00
+set -euo pipefail
+
+distfem() {
+    srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=1 "${PYTHON:-python}" -u -m distfem "$@"
+}
+
+distfem doctor
+distfem scaling --output "scaling-$SLURM_JOB_ID" "$@"
