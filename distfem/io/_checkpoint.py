@@ -147,7 +147,7 @@ class _Store:
                 _host.on_root(lambda: self._folder.abandon(self._step))
                 raise CheckpointError(
                     f"Cannot save step {self._step} in {self._folder.path}: {failure}. The finished checkpoints are "
-                    "unharmed. Make sure that the folder is writable and has free space, and run the same command again."
+                    "unharmed. Make sure that the folder is writable and has space, and run the same command again."
                 ) from error
             if commit is not None:
                 self._stage = self._thread.submit(commit)

@@ -1,0 +1,128 @@
+"""Real processes, killed and signalled."""
+
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from launching import MPIEXEC, ROOT, finish_job, job_environment, kill_job, run_job, start_job
+from stepping.bar import exact
+from stepping.reading import listed, read_grid, saved_steps
+
+EXAMPLE, BAR, MIXED = ROOT / "examples" / "load_path.py", *map(Path(__file__).with_name, ("bar.py", "mixed.py"))
+TALK = {"DISTFEM_PROGRESS": "1"}
+
+
+def wait_for(job, condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        if job.poll() is not None or time.monotonic() > deadline:
+            kill_job(job)
+            pytest.fail(f"The job ended or stalled too early: {job.communicate()}")
+        time.sleep(0.002)
+
+
+def assert_same(found, expected):
+    assert found.keys() == expected.keys()
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=0, atol=1e-9 * np.abs(values).max(), err_msg=name)
+
+
+def test_a_killed_and_a_signalled_job_end_as_the_unbroken_run_does(tmp_path):
+    unbroken, broken, options = tmp_path / "unbroken", tmp_path / "broken", ("--steps", 24, "--cells", 3)
+    checkpoints, series = broken / "checkpoints", broken / "strip.pvd"
+    result = run_job(EXAMPLE, 1, 1, unbroken, *options)
+    assert result.returncode == 0, result.stderr
+    times, files = listed(unbroken / "strip.pvd")
+
+    job = start_job(EXAMPLE, 2, 2, broken, *options)
+    wait_for(job, lambda: max(saved_steps(checkpoints), default=0) >= 6)
+    kill_job(job)
+    assert finish_job(job).returncode != 0
+    saved, written = saved_steps(checkpoints)[-1], listed(series)[1]
+    assert read_grid(files[saved])["slip"].max() > 1e-3 and len(list(written[0].parent.glob("000000-pieces/*"))) == 2
+    assert_same(read_grid(written[-1]), read_grid(files[len(written) - 1]))
+
+    job = start_job(EXAMPLE, 3, 1, broken, *options, "--every", 100, env=TALK)
+    wait_for(job, lambda: len(listed(series)[0]) > len(written))
+    ranks = [each for each in psutil.Process(job.pid).children(recursive=True) if "python" in each.name()]
+    ranks[-1].send_signal(signal.SIGUSR1)
+    result = finish_job(job)
+    assert result.returncode == 75 and f"resumed after step {saved}," in result.stderr, result.stderr
+    assert saved < saved_steps(checkpoints)[-1] == len(listed(series)[0]) - 1 < len(times) - 1
+
+    result = run_job(EXAMPLE, 1, 1, broken, *options)
+    assert result.returncode == 0, result.stderr
+    assert_same({"force": np.loadtxt(broken / "force.txt")}, {"force": np.loadtxt(unbroken / "force.txt")})
+    assert listed(series)[0] == times
+    for found, expected in zip(listed(series)[1], files, strict=True):
+        assert_same(read_grid(found), read_grid(expected))
+
+
+@pytest.mark.full
+def test_processes_resume_and_write_a_mixed_mesh(tmp_path):
+    for processes, folder, end in (1, "one", 3), (1, "three", 2):
+        result = run_job(MIXED, processes, 1, tmp_path / folder, end)
+        assert result.returncode == 0, result.stderr
+    for path in (tmp_path / "three" / "checkpoints" / "step-00000002").glob("arrays/**/d/*"):
+        path.write_bytes(b"")
+    result = run_job(MIXED, 3, 1, tmp_path / "three", 3)
+    assert result.returncode == 0 and result.stderr.count("resumes from step 1") == 1, result.stderr
+    for name in "mixed.vtu", "mixed.pvtu":
+        found = read_grid(tmp_path / "three" / name)
+        assert_same(found, read_grid(tmp_path / "one" / name))
+        assert found["cell"].tolist() == list(range(10)) and np.count_nonzero(found["peak"]) == 3
+        np.testing.assert_allclose(found["a"][:18], np.sin(3) * (np.arange(18) // 2), atol=1e-9)
+
+
+@pytest.mark.full
+def test_twenty_kills_lose_no_finished_checkpoint(tmp_path):
+    random, checkpoints, series = np.random.default_rng(3), tmp_path / "checkpoints", tmp_path / "bar.pvd"
+    steps, newest, inside_a_save = 180, 0, 0
+    for kill in range(20):
+        processes, devices = (2, 1) if kill % 7 == 3 else (1, random.choice([1, 3]))
+        job = start_job(BAR, processes, devices, checkpoints, tmp_path, steps, env=TALK)
+        wait_for(job, lambda newest=newest: any(checkpoints.glob(f"*step-{newest + 2:08}*")))
+        time.sleep(random.uniform(0, 0.3))
+        seen = max(saved_steps(checkpoints))
+        kill_job(job)
+        log = finish_job(job).stderr
+        assert "damaged" not in log and (not newest or f"resumed after step {newest}," in log), log
+        newest = max(saved_steps(checkpoints))
+        assert newest >= seen
+        inside_a_save += any(checkpoints.glob(".step-*"))
+        times, files = listed(series)
+        assert len(times) > newest and read_grid(files[-1])["u"][-1] == pytest.approx(exact(times)[0][-1], abs=1e-12)
+    assert inside_a_save >= 3
+
+    result = run_job(BAR, 1, 1, checkpoints, tmp_path, steps, env=TALK)
+    assert result.returncode == 0 and f"resumed after step {newest}," in result.stderr, result.stderr
+    times, files = listed(series)
+    assert times == np.linspace(0, 3, steps + 1).tolist()
+    np.testing.assert_allclose([read_grid(each)["slip"] for each in files], exact(times)[1], atol=1e-12)
+
+
+@pytest.mark.full
+def test_a_full_disk_leaves_the_last_checkpoint_usable(tmp_path):
+    """The disk is a small file system in memory, which only these processes see."""
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    private, mount = ["unshare", "--map-root-user", "--mount", "sh", "-c"], "mount -t tmpfs -o size=1m tmpfs disk"
+    if subprocess.run(shlex.join([*private, mount]), shell=True, cwd=tmp_path, capture_output=True).returncode:
+        pytest.skip("This system does not let a user mount a file system.")
+    job = shlex.join([sys.executable, str(BAR), "disk", ".", "12"])
+    script = (
+        f"{mount}; timeout 120 {shlex.quote(str(MPIEXEC))} -n 2 {job} 1.5 2> full.log; echo code $?; "
+        f"rm disk/filler; timeout 120 {job}"
+    )
+    environment = job_environment(env=TALK)
+    result = subprocess.run([*private, script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    log = (tmp_path / "full.log").read_text()
+    assert "code 1\n" in result.stdout and "CheckpointError" in log and "No space left" in log, log
+    assert result.returncode == 0 and "damaged" not in result.stderr, result.stderr
+    assert any(f"resumed after step {step}," in result.stderr for step in (4, 5))
