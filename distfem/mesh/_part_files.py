@@ -37,7 +37,7 @@ def write_parts(mesh_path: str | os.PathLike[str], n_parts: int, folder: str | o
     if folder.exists() and not (folder.is_dir() and all(ours.fullmatch(name) for name in os.listdir(folder))):
         raise MeshError(f"{folder} exists and holds more than part files. Choose another folder.")
     cutter = Cutter(read_mesh(mesh_path), n_parts)
-    outline = {"format": FORMAT, "version": VERSION} | cutter.outline(with_quality=True)
+    outline: Outline = {"format": FORMAT, "version": VERSION} | cutter.outline(with_quality=True)
     quality = Quality(**outline["quality"])
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)

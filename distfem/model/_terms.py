@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,6 @@ from distfem.elements._quadrature import quadrature
 from distfem.mesh._mesh import Mesh
 from distfem.mesh._region import Region, as_region
 from distfem.model._parameters import with_parameters
-from distfem.model._point import Quantity
 
 
 class Sum:
@@ -65,7 +65,7 @@ class Integral(Sum):
     `degree` is the polynomial degree integrated exactly. The default is full integration.
     """
 
-    def __init__(self, density: Quantity, region: Mesh | Region, degree: int | None = None) -> None:
+    def __init__(self, density: Callable[..., Any], region: Mesh | Region, degree: int | None = None) -> None:
         if not callable(density):
             raise ModelError(f"A density is a function (q, p) -> number, not {density!r}. Pass it before the region.")
         self._region = as_region(region)

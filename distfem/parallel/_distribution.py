@@ -163,7 +163,8 @@ class Distribution:
         labels = np.where(used, labels + 1 + sum(counts[: _host.rank()]), 0)
         theirs = self.fill_ghosts(labels.copy())
         links = np.unique(np.stack([labels, theirs], axis=1)[used & (labels != theirs)], axis=0)
-        merged = _components(*np.concatenate(_host.allgather(links)).T, 1 + sum(counts))
+        links = np.concatenate(_host.allgather(links))
+        merged = _components(links[:, 0], links[:, 1], 1 + sum(counts))
         return merged[labels], int(merged.max()) + 1
 
 

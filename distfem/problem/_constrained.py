@@ -134,9 +134,9 @@ class System:
         model = self.model
         stored = model.functional.linearize(self.arrays, z, self.params)
         if self.method == "matrix-free":
-            return Tangent(stored, model.free, model.layout)
+            return Tangent(stored, model.free, model.layout, z)
         return SparseTangent(
-            model.assembler.assemble(stored, self.arrays.nodes.ids, self.method), model.free, model.layout
+            model.assembler.assemble(stored, self.arrays.nodes.ids, self.method), model.free, model.layout, z
         )
 
     def name_non_finite(self, z: jax.Array) -> NoReturn:

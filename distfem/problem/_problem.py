@@ -19,9 +19,11 @@ from distfem.parallel._distribution import distribute
 from distfem.parallel._startup import require_float64
 from distfem.problem import _strategy
 from distfem.problem._constrained import ConstrainedFunctional, System
+from distfem.problem._modes import Modes, lowest_modes
 from distfem.problem._options import Settings, SolveOptions
 from distfem.problem._solution import Solution
 from distfem.problem._solve import past_of, solve
+from distfem.problem._stepping import Run, run
 from distfem.sparse._assembly import METHODS, Assembler
 from distfem.sparse._tangent import SparseTangent, Tangent
 from partition import Quality
@@ -184,6 +186,31 @@ class Problem:
         solution = self._solve(params, past, start, rtol=rtol, tangent=tangent, **options)
         solution._gather_if_small()
         return solution
+
+    def run(self, params: Callable[..., Any], times: Any, **options: Any) -> Run:
+        """Step from `times[0]` through the other times, with the parameters `params(t, dt)`. See docs/stepping.md."""
+        return run(self, params, times, **options)
+
+    def modes(
+        self,
+        mass: Sum,
+        count: int,
+        params: Any = None,
+        *,
+        at: Solution | None = None,
+        rtol: float = 1e-6,
+        **options: Any,
+    ) -> Modes:
+        """The `count` lowest vibrations about rest, or about a solution. M is the second derivative of `mass`."""
+        if at is not None and (not isinstance(at, Solution) or at._layout is not self._known_layout):
+            raise ModelError("`at` must be a solution of this problem.")
+        parameters = at._params if at is not None and params is None else Parameters.of(params)
+        model = self._model(parameters)
+        system = System(model, parameters, model.past_at() if at is None else at._past)
+        z = model.zeros if at is None else at._outcome.z
+        if is_traced((parameters, z, jnp.zeros(()))):
+            raise ModelError("problem.modes cannot run inside a JAX transformation. Call it outside.")
+        return lowest_modes(system, z, mass, count, Settings.of(options | {"rtol": rtol}))
 
     def _solve(
         self, params: Any, past: Past, initial: Any, on_iteration: Callable[..., None] | None = None, **options: Any

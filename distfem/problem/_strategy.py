@@ -1,6 +1,7 @@
 """Checks a solve's options, and turns "auto" into a tangent and a linear solver."""
 
 import difflib
+import functools
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from distfem.problem._constrained import ConstrainedFunctional
 from distfem.problem._memory import memory_of
 from distfem.problem._multigrid import multigrid_of
 from distfem.solvers import _krylov
+from distfem.solvers._custom import CustomPreconditioned, CustomSolver
 from distfem.solvers._direct import direct
 from distfem.solvers._interface import LinearSolver
 from distfem.sparse import _assembly
@@ -39,11 +41,19 @@ def check_count(name: str, value: Any, least: int) -> None:
 
 
 def choose(
-    model: ConstrainedFunctional, tangent: str, solver: str, preconditioner: str, max_linear_iterations: int | None
+    model: ConstrainedFunctional, tangent: str, solver: Any, preconditioner: Any, max_linear_iterations: int | None
 ) -> Strategy:
     check_choice("tangent", tangent, ("auto", "matrix-free", *_assembly.METHODS))
-    check_choice("solver", solver, ("auto", "direct", *_krylov.METHODS))
-    check_choice("preconditioner", preconditioner, ("auto", *_krylov.PRECONDITIONERS))
+    if not callable(solver):
+        check_choice("solver", solver, ("auto", "direct", *_krylov.METHODS))
+    if not callable(preconditioner):
+        check_choice("preconditioner", preconditioner, ("auto", *_krylov.PRECONDITIONERS))
+    if (callable(solver) or solver == "direct") and preconditioner != "auto":
+        raise ModelError("A preconditioner serves the built-in Krylov methods only. Leave out one of the two options.")
+    if callable(solver) or callable(preconditioner):
+        tangent = "local" if tangent == "auto" else tangent  # They will most likely want its entries.
+    if callable(solver):
+        return Strategy(tangent, CustomSolver(solver), f"{tangent} tangent, your solver")
     cells = [kernel.block.cell for kernel in model.functional.kernels]
     wants_krylov = tangent == "matrix-free" or preconditioner != "auto" or max_linear_iterations is not None
     if solver == "auto" and not wants_krylov and model.n_free <= _SMALL[max(cell.dim for cell in cells)]:
@@ -57,6 +67,10 @@ def choose(
     if max_linear_iterations is None:
         max_linear_iterations = min(max(10 * model.n_free, 1000), 50_000)
     check_count("max_linear_iterations", max_linear_iterations, 1)
+    method = "Krylov" if solver == "auto" else solver
+    if callable(preconditioner):
+        custom = CustomPreconditioned(solver, preconditioner, max_linear_iterations)
+        return Strategy(tangent, custom, f"{tangent} tangent, {method} with your preconditioner")
     reasons = []
     if tangent == "auto":
         tangent, reason = _choose_tangent(model)
@@ -67,8 +81,8 @@ def choose(
         reasons.append(reason)
         # Only a solve shows whether the tangent is a saddle point's, so `Krylov` has the last word on multigrid.
         preconditioner = "auto" if name == "multigrid" else name
-    multigrid = multigrid_of(model) if name == "multigrid" else None
-    description = f"{tangent} tangent, {'Krylov' if solver == 'auto' else solver} with {name}"
+    multigrid = functools.partial(multigrid_of, model)
+    description = f"{tangent} tangent, {method} with {name}"
     because = f" ({', '.join(dict.fromkeys(reasons))})" * bool(reasons)
     return Strategy(
         tangent, _krylov.Krylov(solver, preconditioner, max_linear_iterations, multigrid), description + because

@@ -51,7 +51,7 @@ class RigidMotions:
         self._allowed = vectors * allowed[:, None, :]  # (bodies, modes, motions)
         self.any_allowed = bool(allowed.any())
 
-    def _sum(self, bodies: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _sum(self, bodies: np.ndarray, values: Any) -> np.ndarray:
         flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
         sums = [np.bincount(bodies, column, self._n_bodies) for column in flat.T]
         return _host.total(np.stack(sums, axis=1).reshape(-1, *values.shape[1:]).astype(float))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from distfem.parallel._devices import total
+from distfem.solvers._runtime import ON_DEVICES, Runtime
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -29,12 +29,19 @@ class _State(NamedTuple):
 
 
 def cg(
-    apply: Map, precondition: Map, rhs: jax.Array, weights: jax.Array, target: jax.Array, limit: jax.Array
+    apply: Map,
+    precondition: Map,
+    rhs: jax.Array,
+    weights: jax.Array,
+    target: jax.Array,
+    limit: jax.Array,
+    runtime: Runtime = ON_DEVICES,
 ) -> tuple[jax.Array, Report]:
     """Stops at the first direction whose curvature is not positive, with a step that still descends.
 
     It also stops, short of the target, if the preconditioner proves not to be positive definite.
     """
+    total = runtime.total
 
     def unfinished(state: _State) -> jax.Array:
         report = state.report
@@ -59,5 +66,5 @@ def cg(
 
     zero, error = jnp.zeros_like(rhs), jnp.sqrt(total((weights * rhs) @ (weights * rhs)))
     start = _State(zero, rhs, zero, jnp.ones(()), jnp.zeros(()), Report(jnp.zeros((), int), error, jnp.zeros((), bool)))
-    end = jax.lax.while_loop(unfinished, iterate, start)
+    end = runtime.while_loop(unfinished, iterate, start)
     return end.x, end.report

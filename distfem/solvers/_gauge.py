@@ -69,7 +69,8 @@ class Gauge:
         free, nonzero, positive, sizes = self._by_field(sums)
         self.finite = bool(np.isfinite(sizes).all())
         # A multiplier has no positive diagonal anywhere.
-        self.is_saddle = bool(positive.any() and ((positive == 0) & (free > 0)).any())
+        is_multiplier = positive.any() & (positive == 0) & (free > 0)
+        self.multipliers = tuple(np.flatnonzero(is_multiplier[self._fields]).tolist())
         self._stiffness = np.where(nonzero > 0, sizes / np.maximum(nonzero, 1), 1.0)
         if nonzero.any() and ((nonzero == 0) & (free > 0)).any():
             # A field with no diagonal takes the mean diagonal of its Schur complement, from one random product.

@@ -60,6 +60,7 @@ class Goal(NamedTuple):
     target: float
     scale: jax.Array  # a positive stiffness for each DoF
     descend: bool  # x must lower the energy, even where K is indefinite
+    multipliers: tuple[int, ...] = ()  # the columns of the fields that make K a saddle point's
 
 
 class LinearResult(NamedTuple):

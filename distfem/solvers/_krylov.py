@@ -1,20 +1,24 @@
 """The Krylov methods and their preconditioners behind the linear solvers' interface."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from distfem.parallel._devices import SHARED, SPLIT, on_parts
+from distfem.solvers._by_field import schur_diagonal, with_multipliers
 from distfem.solvers._cg import Report, cg
 from distfem.solvers._gmres import gmres
 from distfem.solvers._interface import Goal, Linearization, LinearResult, Space
+from distfem.solvers._minres import minres
 from distfem.solvers._multigrid._hierarchy import Multigrid
 from distfem.solvers._smoothers import block_jacobi, chebyshev, invert_blocks, largest_eigenvalue
 
-METHODS = {"cg": cg, "gmres": gmres}
+METHODS: dict[str, Any] = {"cg": cg, "minres": minres, "gmres": gmres, "fgmres": partial(gmres, flexible=True)}
 PRECONDITIONERS = ("block-jacobi", "chebyshev", "multigrid")
 
 
@@ -28,20 +32,26 @@ def krylov_solve(
     *,
     method: str,
     preconditioner: str,
+    multipliers: tuple[bool, ...] = (),
 ) -> tuple[jax.Array, Report]:
-    """`prepared` is multigrid's cycle, or else the operator's diagonal blocks."""
+    """`prepared` is multigrid's cycle, or else the operator's diagonal blocks. `multipliers` marks columns."""
     free, signs, rhs, weights, scale = vectors
 
     def apply(v: jax.Array) -> jax.Array:
         return jnp.where(free, operator.apply(v), 0)
 
+    primal = free & ~jnp.tile(jnp.array(multipliers), len(free) // len(multipliers)) if multipliers else free
     if preconditioner == "multigrid":
         precondition = prepared.preconditioner(operator.apply)
     else:
-        precondition = block_jacobi(invert_blocks(prepared, free, scale))
+        precondition = block_jacobi(invert_blocks(prepared, primal, scale))
     if preconditioner == "chebyshev":
         largest = largest_eigenvalue(apply, precondition, signs * jnp.sqrt(scale))
         precondition = chebyshev(apply, precondition, largest, degree=5, ratio=50)
+    if multipliers:
+        diagonal = jnp.einsum("nii->ni", operator.diagonal_blocks()).ravel()
+        schur = schur_diagonal(apply, diagonal, primal, signs)
+        precondition = with_multipliers(precondition, primal, free & ~primal, jnp.where(schur > 0, schur, scale))
     return METHODS[method](apply, precondition, rhs, weights, target, limit)
 
 
@@ -50,28 +60,36 @@ def _squared_norm(weights: jax.Array, v: jax.Array) -> jax.Array:
     return (weights * v) @ (weights * v)
 
 
+def _columns(space: Space) -> range:
+    return range(len(space.field_of_column))
+
+
 @dataclass(frozen=True)
 class Krylov:
-    method: str  # "auto" is CG when minimizing, and else GMRES
-    preconditioner: str  # "auto" is multigrid when minimizing, and else block-Jacobi
+    method: str  # "auto" is CG when minimizing, and else MINRES
+    preconditioner: str  # "auto" is multigrid, unless the fields that it would act on may be indefinite
     limit: int
-    multigrid: Multigrid | None = None
+    multigrid: Callable[[tuple[int, ...]], Multigrid]  # for some columns
 
     def __call__(self, space: Space, tangent: Linearization, goal: Goal) -> LinearResult:
         if self.preconditioner == "auto":
-            chosen = "multigrid" if goal.descend else "block-jacobi"
+            chosen = "multigrid" if goal.descend or goal.multipliers else "block-jacobi"
             return replace(self, preconditioner=chosen)(space, tangent, goal)
-        method = self.method if self.method != "auto" else "cg" if goal.descend else "gmres"
+        method = self.method if self.method != "auto" else "cg" if goal.descend else "minres"
         result = self._run(method, space, tangent, goal)
-        if method == "gmres" and goal.descend and not jnp.vdot(result.step, goal.rhs) > 0:
-            downhill = self._run("cg", space, tangent, goal)
-            return downhill._replace(iterations=result.iterations + downhill.iterations)
-        return result
+        if method != "cg" and goal.descend and not jnp.vdot(result.step, goal.rhs) > 0:
+            method = "cg"
+        elif self.method == "auto" and method == "minres" and not result.converged and result.iterations < self.limit:
+            method = "gmres"  # MINRES broke down, on a preconditioner that is not positive definite.
+        else:
+            return result
+        second = self._run(method, space, tangent, goal)
+        return second._replace(iterations=result.iterations + second.iterations)
 
     def _run(self, method: str, space: Space, tangent: Linearization, goal: Goal) -> LinearResult:
-        if self.multigrid is None or self.preconditioner != "multigrid":
+        if self.preconditioner != "multigrid":
             return self._iterate(method, space, tangent, goal, tangent._blocks, self.limit)
-        multigrid, spent = self.multigrid, 0
+        multigrid, spent = self.multigrid(tuple(each for each in _columns(space) if each not in goal.multipliers)), 0
         digits = math.log10(max(float(_squared_norm(goal.weights, goal.rhs)) ** 0.5 / goal.target, 1))
         while True:
             cycle = multigrid.prepare(tangent, goal.scale)
@@ -100,6 +118,7 @@ class Krylov:
             int(limit),
             method=method,
             preconditioner=self.preconditioner,
+            multipliers=tuple(each in goal.multipliers for each in _columns(space)) if goal.multipliers else (),
         )
         iterations, error, indefinite = jax.device_get(report)
         return LinearResult(step, int(iterations), bool(error <= goal.target), bool(indefinite), method)

@@ -35,7 +35,7 @@ def minres(
 
     def normalized(vector: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         smoothed = precondition(vector)
-        length = jnp.sqrt(jnp.maximum(runtime.total(vector @ smoothed), 0))
+        length = jnp.sqrt(jnp.maximum(runtime.total(vector @ smoothed), 0))  # Zero ends the loop.
         factor = jnp.where(length > 0, 1 / length, 0)
         return factor * vector, factor * smoothed, length
 
@@ -51,13 +51,17 @@ def minres(
         vector, smoothed, beta = normalized(product - alpha * state.lanczos[1] - state.beta * state.lanczos[0])
         # The new column of the tridiagonal matrix, under the earlier rotations and then its own.
         far, middle = state.sines[0] * state.beta, state.cosines[0] * state.beta
-        near, diagonal = state.cosines[1] * middle + state.sines[1] * alpha, state.cosines[1] * alpha - state.sines[1] * middle
+        near, diagonal = (
+            state.cosines[1] * middle + state.sines[1] * alpha,
+            state.cosines[1] * alpha - state.sines[1] * middle,
+        )
         radius = jnp.hypot(diagonal, beta)
         inverse = jnp.where(radius > 0, 1 / radius, 0)
         cos, sin = diagonal * inverse, beta * inverse
         direction = (state.smoothed - near * state.directions[1] - far * state.directions[0]) * inverse
         remainder = -sin * state.remainder
         residual = jnp.where(radius > 0, sin**2 * state.residual + remainder * cos * vector, state.residual)
+        error = error_of(residual)
         return _State(
             state.x + cos * state.remainder * direction,
             residual,
@@ -68,12 +72,17 @@ def minres(
             (state.cosines[1], cos),
             (state.sines[1], sin),
             remainder,
-            Report(state.report.iterations + 1, error_of(residual), state.report.indefinite),
+            Report(state.report.iterations + 1, error, state.report.indefinite),
         )
 
     vector, smoothed, length = normalized(rhs)
     zeros, zero, one = jnp.zeros_like(rhs), jnp.zeros(()), jnp.ones(())
     report = Report(jnp.zeros((), int), error_of(rhs), jnp.zeros((), bool))
-    start = _State(zeros, rhs, (zeros, vector), smoothed, zero, (zeros, zeros), (one, one), (zero, zero), length, report)
+    start = _State(
+        zeros, rhs, (zeros, vector), smoothed, zero, (zeros, zeros), (one, one), (zero, zero), length, report
+    )
     end = runtime.while_loop(unfinished, iterate, start)
-    return end.x, end.report
+    # After a breakdown the carried residual is not the true one.
+    return end.x, end.report._replace(
+        error=jnp.where(end.remainder == 0, error_of(rhs - apply(end.x)), end.report.error)
+    )

@@ -115,7 +115,7 @@ class Newton:
             system.name_non_finite(z)
         self._linearize()
         if self._minimize is None:
-            self._minimize = not self._gauge.is_saddle
+            self._minimize = not self._gauge.multipliers
         self._load = self._first = self._linearized_rhs(self._state.gradient, _gap(z, system.lift(z))[0])
         if initial is not None:
             self._load = self._linearized_rhs(system.evaluate(space.zeros)[1], system.lift(space.zeros))
@@ -155,7 +155,9 @@ class Newton:
             return LinearResult(self._space.zeros, 0, True, False, "lift")
         target = self._forcing * self._error
         # A solve that would end just above the tolerance may as well finish the job.
-        goal = Goal(self._rhs, self._weights, 0.5 if target < 50 else target, self._gauge.scale, bool(self._minimize))
+        target, gauge = 0.5 if target < 50 else target, self._gauge
+        multipliers = () if self._minimize else gauge.multipliers
+        goal = Goal(self._rhs, self._weights, target, gauge.scale, bool(self._minimize), multipliers)
         return self._options.linear_solver(self._space, self._tangent, goal)
 
     def _step(self, linear: LinearResult) -> Trial | None:

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 
 from distfem.model._layout import Layout
-from distfem.parallel._devices import SPLIT, on_parts, to_host
+from distfem.parallel._devices import SPLIT, local_pieces, on_parts, to_host
+from distfem.sparse import _export
 from distfem.sparse._blocks import BlockRows
 
 
@@ -44,6 +46,23 @@ class Tangent:
 
     __call__ = __matmul__
 
+    def to_numpy(self, v: jax.Array, local: bool = False) -> np.ndarray:
+        """A DoF vector in the order of `to_scipy`; or, if `local`, this process's entries in that of `to_local_csr`."""
+        return _export.to_numpy(self._layout, v, local)
+
+    def from_numpy(self, x: Any, local: bool = False) -> jax.Array:
+        """The inverse of `to_numpy`."""
+        return _export.from_numpy(self._layout, x, local)
+
+    def to_linear_operator(self) -> scipy.sparse.linalg.LinearOperator:
+        """A SciPy operator on vectors in the order of `to_numpy`. The products run on the devices."""
+
+        def product(x: np.ndarray) -> np.ndarray:
+            return self.to_numpy(self @ self.from_numpy(x))
+
+        size = self._layout.mesh.n_nodes * self._layout.n_columns
+        return scipy.sparse.linalg.LinearOperator((size, size), matvec=product, rmatvec=product, dtype=float)
+
     def _from_columns(self, columns: jax.Array, v: jax.Array) -> jax.Array:
         """The free rows of the product with the chosen entries of `v`, which may be fixed ones."""
         return _product(self._layout.devices, self._operator, self._free, columns, v)
@@ -58,7 +77,11 @@ class SparseTangent(Tangent):
 
     _operator: BlockRows
 
-    def to_scipy(self) -> Any:
+    def to_local_csr(self, fixed_diagonal: float = 0.0) -> Any:
+        """This process's rows with global column numbers, as PETSc takes them. Ranks own consecutive ranges."""
+        return _export.local_csr(self._layout, self._free, local_pieces(self._operator.blocks), fixed_diagonal)
+
+    def to_scipy(self, fixed_diagonal: float = 0.0) -> Any:
         """The whole matrix as CSR, in the mesh's order: node by node, and within a node field by field."""
         layout, size = self._layout, self._layout.n_columns
         columns = to_host(self._operator.columns)[layout.rows]
@@ -70,6 +93,7 @@ class SparseTangent(Tangent):
         neighbours = node_ids[layout.rows[rows] // layout.distribution.n_owned, columns[rows, places]]
         free = to_host(self._free).reshape(-1, size)[layout.rows]
         blocks = values[layout.rows[rows], places] * (free[rows, :, None] & free[neighbours, None, :])
+        blocks[places == 0] += fixed_diagonal * np.eye(size) * ~free[:, :, None]
         starts = np.searchsorted(rows, np.arange(len(columns) + 1))
         matrix = scipy.sparse.bsr_matrix((blocks, neighbours, starts), shape=(len(columns) * size,) * 2).tocsr()
         matrix.sort_indices()

@@ -11,6 +11,7 @@ import meshio
 import numpy as np
 
 import distfem as df
+from distfem.parallel import _host
 
 
 def write_mesh(path):
@@ -29,6 +30,11 @@ def write_mesh(path):
     names = {"soft": [1, 2], "hard": [2, 2], "wall": [3, 1], "tie": [4, 1], "corner": [5, 0]}
     data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
     meshio.write(path, meshio.Mesh(points, cells, cell_data=data, field_data=names), "gmsh22")
+
+
+def local_product(K, v):
+    """K v as PETSc would form it: each process multiplies its rows by the vector in the global numbering."""
+    return K.to_numpy(K.from_numpy(K.to_local_csr() @ np.concatenate(_host.allgather(K.to_numpy(v, True))), True))
 
 
 def results(mesh):
@@ -58,6 +64,7 @@ def results(mesh):
         "probes": second.at(lambda q: q.grad(T) * q.value(k) + q.value(source), [[0.33, 0.41], [2.71, 0.13]]),
         "peak": second.integrate(lambda q: q.value(peak), middle),
         "coloring": problem.tangent(z, 0.5).to_scipy().toarray(),
+        "local rows": local_product(problem.tangent(z, 0.5, "local"), z),
         "sizes": [len(film), len(middle), len(mesh.boundary()), problem.partition_report().n_nodes],
         "nodes": film.node_ids,
         "points": mesh.points,

@@ -1,0 +1,130 @@
+"""Vibration: the lowest eigenpairs of K x = lambda M x."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distfem._errors import ConvergenceError, ModelError
+from distfem.model._diagnosis import name_non_finite
+from distfem.model._discrete import DiscreteFunctional, ReadTerm
+from distfem.model._fields import Field
+from distfem.model._layout import Layout
+from distfem.model._terms import Sum
+from distfem.parallel._watchdog import heartbeat
+from distfem.problem._constrained import ConstrainedFunctional, System
+from distfem.problem._options import Settings
+from distfem.problem._strategy import check_count, choose
+from distfem.solvers._gauge import Gauge
+from distfem.solvers._interface import Goal
+from distfem.solvers._lobpcg import lobpcg
+from distfem.sparse._tangent import Tangent
+
+# A free body's K is singular, so this share of M, by their diagonals, is added to it.
+_SHIFT = 1e-7
+
+
+class Modes:
+    """Eigenpairs in ascending order. `modes[field]` is `(count, n_nodes, *shape)`, scaled to x . M x = 1."""
+
+    def __init__(self, layout: Layout, eigenvalues: np.ndarray, vectors: Sequence[jax.Array]) -> None:
+        self._layout, self._vectors, self.eigenvalues = layout, vectors, eigenvalues
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """In cycles for each unit of time."""
+        return np.sqrt(np.maximum(self.eigenvalues, 0)) / (2 * np.pi)
+
+    @cached_property
+    def _shapes(self) -> list[dict[Field, jax.Array]]:
+        return [self._layout.unpack(each) for each in self._vectors]
+
+    def __getitem__(self, field: Field | str) -> jax.Array:
+        return jnp.stack([each[self._layout.field(field)] for each in self._shapes])
+
+
+@jax.jit
+def _weights(free: jax.Array, scale: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    weights = jnp.where(free, scale**-0.5, 0)
+    return weights, jnp.sqrt((weights * rhs) @ (weights * rhs))
+
+
+@jax.jit
+def _random(signs: jax.Array, seed: jax.Array) -> jax.Array:
+    return jnp.sin(997.0 * (seed + 1) ** 2 * signs)
+
+
+def _trace(tangent: Tangent) -> float:
+    return float(jnp.einsum("nii->", tangent._blocks))
+
+
+def _mass_matrix(system: System, mass: Sum, z: jax.Array) -> tuple[list[ReadTerm], Tangent]:
+    model = system.model
+    if not isinstance(mass, Sum) or any(term._region.mesh is not model.layout.mesh for term in mass._terms):
+        raise ModelError("The mass must be a term on the problem's mesh, such as the integral of rho / 2 * u . u.")
+    terms = [ReadTerm.of(term, position, system.params) for position, term in enumerate(mass._terms)]
+    for each in terms:
+        each.reads.check_fields(model.layout.field)
+        if each.reads.histories:
+            raise ModelError(f"The mass cannot read history, as {each.label} does.")
+    functional = DiscreteFunctional(terms, model.layout, system.params, None)
+    matrix = Tangent(functional.linearize(functional.after(system.past), z, system.params), model.free, model.layout)
+    trace = _trace(matrix)
+    if not np.isfinite(trace):
+        name_non_finite(functional, z, system.past, system.params)
+    if trace <= 0:
+        raise ModelError("The mass term has no positive second derivative. Integrate rho / 2 * u . u.")
+    return terms, matrix
+
+
+def lowest_modes(system: System, z: jax.Array, mass: Sum, count: int, settings: Settings) -> Modes:
+    model = system.model
+    check_count("count", count, 1)
+    if count > model.n_free:
+        raise ModelError(f"{count} modes were asked for, but there are only {model.n_free} unknowns.")
+    mass_terms, mass_matrix = _mass_matrix(system, mass, z)
+    shift = 0.0
+    if model.suspects:
+        shift = _SHIFT * abs(_trace(system.linearize(z))) / _trace(mass_matrix)
+        terms = [*model.functional.terms, *(replace(each, term=each.term._scaled(shift)) for each in mass_terms)]
+        model = ConstrainedFunctional(terms, model.lift, model.assembler, system.params, None)
+    # Sparse LU would factorize again for every vector.
+    preconditioner = "multigrid" if settings.solver == settings.preconditioner == "auto" else settings.preconditioner
+    strategy = choose(model, settings.tangent, settings.solver, preconditioner, settings.max_linear_iterations)
+    system, space = replace(system, model=model, method=strategy.tangent), model.space
+    stiffness = system.linearize(z)
+    gauge = Gauge(space, stiffness)
+    if not gauge.finite:
+        system.name_non_finite(z)
+    results = []
+
+    def solve(rhs: jax.Array) -> jax.Array:
+        heartbeat()
+        weights, size = _weights(space.free, gauge.scale, rhs)
+        if not size > 0:
+            return rhs
+        result = strategy.linear_solver(space, stiffness, Goal(rhs, weights, 0.01 * float(size), gauge.scale, True))
+        results.append(result.indefinite)
+        return result.step
+
+    start = [_random(space.signs, float(seed)) for seed in range(count + 2 + count // 4)]
+    found = lobpcg(stiffness, mass_matrix, solve, start, count, settings.rtol, settings.max_iterations)
+    if not found.definite or any(results):
+        raise ModelError(
+            "The tangent is not positive definite, so this state is unstable or a saddle point, and has no lowest "
+            "vibration. Lower the load, or replace multipliers by a penalty."
+        )
+    if not found.values[-1] > 1e-14 * found.values[0]:
+        raise ModelError(f"Fewer than {count} motions have any mass. Ask for fewer modes.")
+    if found.errors[-1] > settings.rtol:
+        raise ConvergenceError(
+            f"The modes' residual is {found.errors[-1]:.1e} after {len(found.errors)} iterations. Raise max_iterations "
+            "or rtol.",
+            found.errors,
+        )
+    vectors: list[Any] = [vector / np.sqrt(value) for vector, value in zip(found.vectors, found.values, strict=True)]
+    return Modes(model.layout, 1 / found.values - shift, vectors)
