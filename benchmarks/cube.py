@@ -37,13 +37,13 @@ def solve(cell, n, devices):
         return (jnp.sum(F * F) - 3) / 2 - log_j + 0.75 * log_j**2 + 0.1 * q.value(u)[1]
 
     problem = df.Problem(df.Integral(density, mesh, DEGREES[cell]), [df.Dirichlet(u, mesh["xmin"], 0.0)])
-    lines = []
-    solution = problem.solve(on_iteration=lines.append)
+    solution = problem.solve()
     return {
         "energy": float(solution.energy),
         "bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
         "dofs": 3 * mesh.n_nodes,
-        "iterations": [line.linear_iterations for line in lines[1:]],
+        "newton": solution.newton_iterations,
+        "cg": solution.linear_iterations,
     }
 
 
@@ -61,7 +61,7 @@ def run_peer(cell, n):
 
 def show(name, result, peer):
     line = f"{name:22}{result['seconds']:7.1f} s{result['bytes'] / 1e9:6.2f} GB  energy {result['energy']:.12e}"
-    line += f"  {result['dofs']:,} DoFs  CG {result['iterations']}"
+    line += f"  {result['dofs']:,} DoFs  {result['cg']} CG iterations in {result['newton']} Newton steps"
     if peer:
         line += (
             f"\n{'  over DOLFINx':22}{result['seconds'] / peer['seconds']:7.2f}  {result['bytes'] / peer['bytes']:6.2f}"

@@ -90,7 +90,8 @@ def main(cell, n):
         "seconds": time.perf_counter() - start,
         "bytes": world.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),
         "dofs": u.vector.size,
-        "iterations": counts,
+        "newton": len(counts),
+        "cg": sum(counts),
     }
     if world.rank == 0:
         print(json.dumps(result))

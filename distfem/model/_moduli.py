@@ -77,21 +77,25 @@ class Moduli:
         # With one point a cell, XLA:CPU would fuse the sums into the scatter's transpose, at half the speed.
         return dict(zip(targets, loop(at_point, operands) if shape[0] == 1 else at_point(*operands), strict=True))
 
-    def cell_blocks(self, n_columns: int, diagonal: bool, xp: Any = jnp) -> dict[int, jax.Array]:
-        """For one batch, the cell matrices that seeding each of a cell's own DoFs gives.
+    def cell_blocks(self, n_columns: int, diagonal: bool, xp: Any = jnp) -> jax.Array:
+        """For one batch, the cell matrices that seeding each of a cell's own DoFs gives. NumPy may be `xp`.
 
-        Entry `i * n_columns + j` is (nodes, nodes, cells), or (nodes, cells) for the diagonal blocks alone. With
-        `xp=numpy` this runs on the host.
+        They are (nodes, nodes, cells, entries of a block), or without the first axis for the diagonal blocks alone.
         """
-        factors: dict[int, list[tuple[np.ndarray, jax.Array]]] = {}
+        by_orders: dict[tuple[int, int], dict[int, jax.Array]] = {}
         for (row, row_order), (column, order), entry in self._both_triangles():
-            left, right = self.basis.matrices[row_order], self.basis.matrices[order]
-            weights = left * right if diagonal else left[:, :, None] * right[:, None, :]
-            factors.setdefault(row * n_columns + column, []).append((np.moveaxis(weights, 0, -1), entry))
-        return {
-            index: np.concatenate([weights for weights, _ in pairs], -1) @ xp.concatenate([each for _, each in pairs])
-            for index, pairs in factors.items()
-        }
+            by_orders.setdefault((row_order, order), {})[row * n_columns + column] = entry
+        weights, blocks = [], []
+        for orders, entries in by_orders.items():
+            left, right = (self.basis.matrices[order] for order in orders)
+            weights.append(left * right if diagonal else left[:, :, None] * right[:, None, :])
+            zero = xp.zeros_like(next(iter(entries.values())))
+            blocks.append([entries.get(index, zero) for index in range(n_columns**2)])
+        # The moduli are reordered rather than the result, which one product then leaves as the scatter takes it.
+        moduli = xp.stack([xp.concatenate(each) for each in zip(*blocks, strict=True)], axis=-1)
+        factors = np.concatenate(weights)
+        product = factors.reshape(len(factors), -1).T @ moduli.reshape(len(moduli), -1)
+        return product.reshape(*factors.shape[1:], *moduli.shape[1:])
 
 
 @jax.tree_util.register_dataclass
@@ -124,6 +128,6 @@ class StoredTangent:
         size = self.n_columns
 
         def add(blocks: jax.Array, batch: Moduli) -> jax.Array:
-            return scatter(blocks, batch.nodes, batch.cell_blocks(size, diagonal=True))
+            return blocks.at[batch.nodes].add(batch.cell_blocks(size, diagonal=True), mode="promise_in_bounds")
 
         return self.sum_over_cells((size * size,), add).reshape(-1, size, size)

@@ -107,8 +107,5 @@ def corner_matrix(model: ConstrainedFunctional, tangent: StoredTangent, parts: P
 def _cell_entries(moduli: Moduli, size: int, batches: slice) -> Entries:
     """The summed cell matrices of some batches of moduli on the host."""
     run = jax.tree.map(lambda array: np.concatenate(array[batches], axis=1), moduli)
-    blocks = np.zeros((size * size, len(run.nodes), *run.nodes.shape))
-    for index, each in run.cell_blocks(size, False, np).items():
-        blocks[index] = each
     rows, columns = np.broadcast_arrays(run.nodes[:, None], run.nodes[None])
-    return Entries(rows.ravel(), columns.ravel(), blocks.reshape(size, size, -1).transpose(2, 0, 1)).merged()
+    return Entries(rows.ravel(), columns.ravel(), run.cell_blocks(size, False, np).reshape(-1, size, size)).merged()

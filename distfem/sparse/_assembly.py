@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from distfem.model._basis import gather, scatter
 from distfem.model._layout import Layout
 from distfem.model._moduli import Moduli, StoredTangent
-from distfem.parallel._devices import SHARED, SPLIT, on_parts, split
+from distfem.parallel._devices import AXIS, SHARED, SPLIT, on_parts, split
 from distfem.sparse._blocks import BlockRows
 
 METHODS = ("coloring", "local")
@@ -75,14 +75,25 @@ def _by_coloring(tangent: StoredTangent, columns: jax.Array, colors: jax.Array, 
 @on_parts((SPLIT, SPLIT, SPLIT), SPLIT)
 def _by_local_seeds(tangent: StoredTangent, columns: jax.Array, node_ids: jax.Array) -> BlockRows:
     """Cell matrices are added into rows. A ghost's row is built in its owner's order, and then sent there."""
-    size, (n_rows, width) = tangent.n_columns, columns.shape
-    row_patterns = tangent.halo.fill(_of_columns(node_ids, columns))
+    halo, size, (n_rows, width) = tangent.halo, tangent.n_columns, columns.shape
+    row_patterns = halo.fill(_of_columns(node_ids, columns))
 
-    def add(blocks: jax.Array, batch: Moduli) -> jax.Array:
+    def add(tables: list[jax.Array], batch: Moduli) -> tuple[list[jax.Array], None]:
         match = gather(row_patterns, batch.nodes)[:, None] == gather(node_ids, batch.nodes)[None, :, :, None]
         places = (match * jnp.arange(width, dtype=jnp.uint32)).sum(axis=-1, dtype=jnp.uint32)
-        targets = batch.nodes[:, None] * width + places
-        return scatter(blocks.reshape(-1, size * size), targets, batch.cell_blocks(size, False)).reshape(blocks.shape)
+        targets = (batch.nodes[:, None] * width + places).ravel()
+        blocks = batch.cell_blocks(size, False).reshape(-1, size * size)
+        # Each table drops the other's blocks: below zero, an unsigned index wraps to beyond the end.
+        return [each.at[targets - k * n_rows * width].add(blocks, mode="drop") for k, each in enumerate(tables)], None
 
-    blocks = tangent.sum_over_cells((width, size * size), add)
-    return BlockRows(tangent.halo, columns, blocks.reshape(n_rows, width, size, size))
+    # The ghosts' rows have a table of their own, since cutting them off would copy the matrix.
+    tables = [jnp.zeros((rows * width, size * size)) for rows in (n_rows, halo.n_local - n_rows) if rows]
+    for moduli in tangent.moduli:
+        tables = jax.lax.scan(add, tables, moduli)[0]
+    owned, start = tables[0], 0
+    for send, pairs in zip(halo.sends, halo.pairs, strict=True):
+        ghosts = tables[1][start : start + len(send) * width]
+        received = jax.lax.ppermute(ghosts, AXIS, [(target, source) for source, target in pairs])
+        owned = owned.at[(send[:, None] * width + jnp.arange(width)).ravel()].add(received, mode="promise_in_bounds")
+        start += len(ghosts)
+    return BlockRows(halo, columns, owned.reshape(n_rows, width, size, size))

@@ -1,5 +1,7 @@
 """The multigrid preconditioner as the host keeps it, from one tangent to the next."""
 
+import contextlib
+import ctypes
 import weakref
 from typing import Any, Protocol
 
@@ -16,6 +18,12 @@ from distfem.solvers._multigrid._spectrum import largest_on_devices
 from distfem.solvers._smoothers import invert_blocks
 
 _invert_blocks = on_parts((SPLIT, SPLIT, SPLIT), SPLIT)(invert_blocks)
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what a thread has freed for that thread, so XLA's temporaries and the set-up's would add up."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class FineLevel(Protocol):
@@ -40,15 +48,19 @@ class Multigrid:
         self._coarse: Cycle | None = None
         self._source: Any = lambda: None  # a weak reference to the tangent of the last set-up
         self._pace: float | None = None  # iterations for each digit, when the levels were new
+        self._new = False  # whether that tangent is the last one prepared
         self.set_ups = 0
 
     def prepare(self, tangent: Linearization, scale: jax.Array) -> Cycle:
         """A pytree to pass to a program as SPLIT. `scale` is a positive stiffness for each DoF."""
         inverse = _invert_blocks(self._space.devices, tangent._blocks, self._fine.free, scale)
         if self._coarse is None:
+            _return_freed_memory()
             self._coarse = self._set_up(tangent, inverse, scale)
+            _return_freed_memory()
             self._source, self._pace = weakref.ref(tangent), None
             self.set_ups += 1
+        self._new = self._source() is tangent
         return self._coarse._replace(smoothers=(Smoother(inverse, self._factors), *self._coarse.smoothers))
 
     def _set_up(self, tangent: Linearization, inverse: jax.Array, scale: jax.Array) -> Cycle:
@@ -71,10 +83,11 @@ class Multigrid:
 
     def observe(self, iterations: int, digits: float) -> None:
         """Learn from a solve that converged, and reduced its residual by so many digits."""
-        if self._pace is None:
+        if self._pace is None and self._new:
             self._pace = iterations / max(digits, 1)
-        elif iterations > 1.5 * self._expected(digits) + 2:
+        # Levels with no pace have solved nothing of their own, as when they were built from an indefinite tangent.
+        elif self._pace is None or iterations > 1.5 * self._expected(digits) + 2:
             self.expire()
 
     def _expected(self, digits: float) -> float:
-        return (5 if self._pace is None else self._pace) * max(digits, 1)
+        return (3 if self._pace is None else self._pace) * max(digits, 1)

@@ -1,0 +1,86 @@
+"""Multigrid through `problem.solve`."""
+
+import json
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from launching import run_job
+from models import assert_close, dirichlet_energy
+from multigrid.cases import hanging, small_levels
+
+import distfem as df
+from distfem.model._parameters import Parameters
+from distfem.problem._memory import Memory, memory_of
+from distfem.problem._strategy import choose
+
+
+def poisson(mesh, fixed, devices):
+    T = df.Field("T", mesh)
+    energy = df.Integral(dirichlet_energy(T), mesh) - df.Integral(lambda q: q.value(T), mesh)
+    return T, df.Problem(energy, [df.Dirichlet(T, mesh.nodes(fixed), 0.0)], devices)
+
+
+@pytest.mark.parametrize(("cells", "devices"), [(3, 8), (2, 1)])
+def test_empty_parts_and_empty_coarse_levels(cells, devices):
+    mesh = df.box((cells,), "line2")
+    T, problem = poisson(mesh, lambda x: np.abs(x[:, 0] - 0.5) > 0.49, devices)
+    x = mesh.points[:, 0]
+    assert_close(problem.solve(preconditioner="multigrid", tangent="matrix-free")[T], x * (1 - x) / 2, 1e-9)
+
+
+def test_separate_bodies_of_linear_and_quadratic_cells_and_a_node_in_none():
+    linear, quadratic, speck = df.box((24, 8), "quad4"), df.box((12, 4), "tri6"), df.box((1, 1), "tri3")
+    points, cells = [np.array([[0.5, -1.0]])], {}
+    for height, body in enumerate((linear, quadratic, speck)):
+        cells |= {name: nodes + sum(map(len, points)) for name, nodes in body.connectivity.items()}
+        points.append(body.points + np.array([0, 2 * height]))
+    mesh = df.Mesh(np.concatenate(points), cells)
+    T, problem = poisson(mesh, lambda x: x[:, 0] == 0, 2)
+    with small_levels():
+        solution = problem.solve(preconditioner="multigrid")
+    exact = slice(1, 1 + linear.n_nodes + quadratic.n_nodes)
+    x = mesh.points[exact, 0]
+    assert_close(solution[T][exact], x * (1 - x / 2), 1e-7)
+    assert solution.linear_iterations <= 25
+
+
+def test_newton_passes_through_indefinite_tangents():
+    mesh = df.box((24, 24), "tri3")
+    c = df.Field("c", mesh)
+    wells = df.Integral(lambda q: 2e-3 * q.grad(c) @ q.grad(c) + jnp.square(q.value(c) ** 2 - 1) / 4, mesh)
+    problem = df.Problem(wells, [df.Dirichlet(c, mesh["xmin"], 1.0)], 1)
+    with small_levels():
+        solution = problem.solve(initial={c: 0.05}, preconditioner="multigrid")
+    assert_close(solution[c], np.ones(mesh.n_nodes), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cell", "n", "free", "expected"),
+    [
+        ("hex8", 8, (1e12, 1e12), "local tangent, sparse LU"),
+        ("hex8", 14, (1e12, 1e12), "local tangent, Krylov with block-jacobi (linear cells, few unknowns)"),
+        ("hex8", 20, (1e12, 1e12), "local tangent, Krylov with multigrid (linear cells, many unknowns)"),
+        ("tet10", 10, (1e12, 1e12), "matrix-free tangent, Krylov with multigrid (quadratic cells, many unknowns)"),
+        ("hex8", 20, (4e7, 1e12), "matrix-free tangent, Krylov with multigrid (no memory for a matrix, many unknowns)"),
+        ("hex8", 20, (4e7, 4e7), "block-jacobi (no memory for a matrix, no memory for multigrid)"),
+    ],
+)
+def test_auto_chooses_from_size_order_and_memory(cell, n, free, expected):
+    model = hanging(df.box((n, n, n), cell))._model(Parameters.of(None))
+    measured = memory_of(model)
+    assert 0 < measured.free_on_host < np.inf
+    model.kept[Memory] = Memory(*measured[:2], *free)
+    assert choose(model, "auto", "auto", "auto", None).description.endswith(expected)
+
+
+@pytest.mark.parametrize(("cell", "devices_each"), [("tri6", 1), pytest.param("quad4", 2, marks=pytest.mark.full)])
+def test_two_processes_give_the_answer_of_one(cell, devices_each):
+    results = []
+    for processes, devices in ((2, devices_each), (1, 2 * devices_each)):
+        job = run_job(Path(__file__).with_name("job.py"), processes, devices, cell)
+        assert job.returncode == 0, job.stderr
+        results.append(json.loads(job.stdout.splitlines()[-1]))
+    assert results[0]["energy"] == pytest.approx(results[1]["energy"], rel=1e-12)
+    assert results[0]["iterations"] == results[1]["iterations"] <= 30
