@@ -25,7 +25,9 @@ class Ranges:
         bounds = np.array([-int(ids.min(initial=np.iinfo(np.int32).max)), int(ids.max(initial=0))])
         negated_first, last = _host.largest(bounds).tolist()
         self.first, self._count = -negated_first, len(ids)
-        self._length = (last - self.first) // distribution.devices.size + 1
+        length = (last - self.first) // distribution.devices.size + 1
+        # Orbax cuts a range into equal chunks. A prime length would leave it chunks of one row.
+        self._length = length + -length % 2 ** max(length.bit_length() - 6, 0)
         self.n_rows = self._length * distribution.devices.size
         parts, self._places = np.divmod(ids.astype(np.int64) - self.first, self._length)
         order = np.argsort(parts, kind="stable")
@@ -70,7 +72,7 @@ def checksum(ids: np.ndarray, values: np.ndarray) -> int:
     for start in range(0, len(ids), height):
         rows = slice(start, start + height)
         places = ids[rows, None].astype(np.uint64) * np.uint64(width) + np.arange(1, width + 1, dtype=np.uint64)
-        x = bits[rows] + places * np.uint64(0x9E3779B97F4A7C15)
+        x: np.ndarray = bits[rows] + places * np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):  # SplitMix64
             x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
         result += int(x.sum())

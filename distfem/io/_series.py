@@ -39,7 +39,7 @@ class PvdSeries(Series):
             with writing(self._path):
                 return [step for step in log.written if self._file(step).exists()]
 
-        log.written = _host.broadcast(_host.on_root(present)) or []
+        log.written = _host.broadcast(_host.on_root(present) or [])
         self._list(log)
         _host.on_root(lambda: self._remove_steps(log.step + 1 if log.step else 0))
         self._rewound = True

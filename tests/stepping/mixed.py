@@ -9,7 +9,7 @@ import numpy as np
 import distfem as df
 
 df.init()
-folder, end = Path(sys.argv[1]), int(sys.argv[2])
+folder = Path(sys.argv[1])
 points = np.array([[i, j] for i in range(9) for j in range(2)] + [[20, 20]], float)
 quads = 2 * np.arange(8)[:, None] + [0, 2, 3, 1]
 mesh = df.Mesh(points, {"quad4": quads[2:], "tri3": quads[:2, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)})
@@ -23,7 +23,7 @@ def follow(q, p):
 
 
 problem = df.Problem(df.Integral(follow, mesh) + df.Integral(lambda q: q.value(peak) * q.value(b)[0], corner))
-run = problem.run(np.sin, range(end + 1), checkpoint=df.Checkpoint(folder / "checkpoints"))
+run = problem.run(np.sin, range(4), checkpoint=df.Checkpoint(folder / "checkpoints"))
 derived = {
     "peak": peak,
     "x": lambda q: q.x,

@@ -16,6 +16,7 @@ from stepping.reading import contents, saved_steps
 import distfem as df
 from distfem.io import _checkpoint_folder
 from distfem.io._orbax import Orbax
+from distfem.io._ranges import Ranges
 
 # Written by run_bar(3, folder, TIMES[:7], every=6). Every later version must resume from it.
 SAMPLE = Path(__file__).with_name("checkpoint-version-1")
@@ -57,6 +58,17 @@ def test_the_sample_of_version_1_resumes(tmp_path):
     solved = []
     assert_exact(run_bar(1, shutil.copytree(SAMPLE, tmp_path / "sample"), params=noting(solved), every=100))
     assert TIMES[5] not in solved
+
+
+def test_a_large_table_of_prime_length_moves_to_other_devices(tmp_path):
+    ids = 5 + np.random.default_rng(0).permutation(1_100_009)
+    values = np.sqrt(ids)
+    saving, reading = (Ranges(bar(devices).problem._distribution, ids) for devices in (1, 3))
+    Orbax().write(tmp_path, {"table": saving.spread(values)})
+    Orbax().finish(tmp_path)
+    array = Orbax().read(tmp_path, {"table": reading.spread(0 * values)})["table"]
+    assert array.addressable_shards[0].data.size < 0.35 * len(ids)
+    np.testing.assert_array_equal(reading.collect(array), values)
 
 
 def test_saving_by_the_clock(tmp_path):

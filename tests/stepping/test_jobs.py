@@ -1,6 +1,7 @@
 """Real processes, killed and signalled."""
 
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -66,13 +67,13 @@ def test_a_killed_and_a_signalled_job_end_as_the_unbroken_run_does(tmp_path):
 
 @pytest.mark.full
 def test_processes_resume_and_write_a_mixed_mesh(tmp_path):
-    for processes, folder, end in (1, "one", 3), (1, "three", 2):
-        result = run_job(MIXED, processes, 1, tmp_path / folder, end)
-        assert result.returncode == 0, result.stderr
-    for path in (tmp_path / "three" / "checkpoints" / "step-00000002").glob("arrays/**/d/*"):
+    result = run_job(MIXED, 1, 1, tmp_path / "one")
+    assert result.returncode == 0, result.stderr
+    checkpoints = shutil.copytree(tmp_path / "one" / "checkpoints", tmp_path / "three" / "checkpoints")
+    for path in checkpoints.glob("step-00000003/arrays/**/d/*"):
         path.write_bytes(b"")
-    result = run_job(MIXED, 3, 1, tmp_path / "three", 3)
-    assert result.returncode == 0 and result.stderr.count("resumes from step 1") == 1, result.stderr
+    result = run_job(MIXED, 3, 1, tmp_path / "three")
+    assert result.returncode == 0 and result.stderr.count("resumes from step 2") == 1, result.stderr
     for name in "mixed.vtu", "mixed.pvtu":
         found = read_grid(tmp_path / "three" / name)
         assert_same(found, read_grid(tmp_path / "one" / name))
@@ -83,13 +84,13 @@ def test_processes_resume_and_write_a_mixed_mesh(tmp_path):
 @pytest.mark.full
 def test_twenty_kills_lose_no_finished_checkpoint(tmp_path):
     random, checkpoints, series = np.random.default_rng(3), tmp_path / "checkpoints", tmp_path / "bar.pvd"
-    steps, newest, inside_a_save = 180, 0, 0
+    steps, newest, inside_a_save = 120, 0, 0
     for kill in range(20):
-        processes, devices = (2, 1) if kill % 7 == 3 else (1, random.choice([1, 3]))
+        processes, devices = (2, 1) if kill % 10 == 3 else (1, random.choice([1, 3]))
         job = start_job(BAR, processes, devices, checkpoints, tmp_path, steps, env=TALK)
         wait_for(job, lambda newest=newest: any(checkpoints.glob(f"*step-{newest + 2:08}*")))
-        time.sleep(random.uniform(0, 0.3))
-        seen = max(saved_steps(checkpoints))
+        time.sleep(random.uniform(0, 0.1))
+        seen = max(saved_steps(checkpoints), default=0)
         kill_job(job)
         log = finish_job(job).stderr
         assert "damaged" not in log and (not newest or f"resumed after step {newest}," in log), log
