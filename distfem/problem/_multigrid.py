@@ -1,6 +1,7 @@
 """What multigrid needs to know of a model: its matrix on the host, and the motions that cost it little energy."""
 
 import itertools
+import weakref
 from functools import cached_property
 from typing import Any
 
@@ -28,14 +29,14 @@ def multigrid_of(model: ConstrainedFunctional, columns: tuple[int, ...] | None =
 
 class _FineLevel:
     def __init__(self, model: ConstrainedFunctional, columns: tuple[int, ...]) -> None:
-        self._model, self._layout, self._columns = model, model.layout, columns
+        self._model = weakref.proxy(model)  # The model keeps this, and a cycle would delay freeing both.
+        self._layout, self._columns = model.layout, columns
         self._distribution = distribution = model.layout.distribution
         self._parts = Parts(tuple(map(distribution.process_of, range(model.layout.devices.size))), distribution.n_owned)
         self._numbers = distribution.owner * np.int64(distribution.n_owned) + distribution.slot
         self._free_table = model.free_table & np.isin(np.arange(model.layout.n_columns), columns)
         self._quadratic = any(kernel.block.cell.order > 1 for kernel in model.functional.kernels)
         self.free = model.layout.vector(self._free_table)
-        self.degree = 2
 
     @cached_property
     def _vertices(self) -> Vertices:

@@ -31,7 +31,7 @@ def programs(n, devices):
     _, problem = sheet(n, devices)
     params = Parameters.of(P)
     model = problem._model(params)
-    functional, space, assembler = model.functional, model.space, model._assembler
+    functional, space, assembler = model.functional, model.space, model.assembler
     arrays, z = functional.arrays, space.zeros
     stored = jax.eval_shape(functional.linearize, arrays, z, params)
     assembled = jax.eval_shape(

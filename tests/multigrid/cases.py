@@ -47,7 +47,7 @@ class Linear:
 
     def solve(self, reduction=1e-4):
         goal = Goal(self.rhs, 1.0 * self.model.free, reduction * float(jnp.linalg.norm(self.rhs)), self.scale, True)
-        return Krylov("cg", "multigrid", 500, self.multigrid)(self.model.space, self.tangent, goal)
+        return Krylov("cg", "multigrid", 500, lambda columns: self.multigrid)(self.model.space, self.tangent, goal)
 
     def iterations(self, reduction=1e-4):
         """Of CG, until the true residual has fallen so far."""

@@ -3,16 +3,18 @@
 import json
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from launching import run_job
-from models import assert_close, dirichlet_energy
+from models import assert_close, dirichlet_energy, neo_hookean
 from multigrid.cases import hanging, small_levels
 
 import distfem as df
 from distfem.model._parameters import Parameters
 from distfem.problem._memory import Memory, memory_of
+from distfem.problem._multigrid import multigrid_of
 from distfem.problem._strategy import choose
 
 
@@ -54,6 +56,19 @@ def test_newton_passes_through_indefinite_tangents():
     with small_levels():
         solution = problem.solve(initial={c: 0.05}, preconditioner="multigrid")
     assert_close(solution[c], np.ones(mesh.n_nodes), 1e-6)
+
+
+@pytest.mark.full
+def test_one_set_up_serves_newton_load_steps_and_derivatives():
+    mesh = df.box((20, 20, 20), "hex8")
+    problem = hanging(mesh, lambda q, H, p: p * neo_hookean(H), devices=2)
+    solution = None
+    for stiffness in (1.2, 1.1, 1.0):
+        solution = problem.solve(stiffness, initial=solution)
+    slope = jax.grad(lambda p: problem.solve(p, initial=solution)["u"][-1, 1])(1.0)
+    above, below = (problem.solve(1 + each, initial=solution, rtol=1e-11)["u"][-1, 1] for each in (1e-4, -1e-4))
+    assert slope == pytest.approx((above - below) / 2e-4, rel=1e-6)
+    assert multigrid_of(problem._model(Parameters.of(1.0))).set_ups == 1
 
 
 @pytest.mark.parametrize(

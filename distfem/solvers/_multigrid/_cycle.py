@@ -16,6 +16,8 @@ from distfem.solvers._cg import Map
 from distfem.solvers._smoothers import block_jacobi
 from distfem.sparse._blocks import row_products
 
+_DEGREE = 2  # of the smoother
+
 
 class Strips(NamedTuple):
     """Block rows cut into strips of one width, so that a long row does not pad all others."""
@@ -93,18 +95,15 @@ class Smoother(NamedTuple):
         return jax.lax.fori_loop(0, len(self.factors), iterate, (x + correction, residual, correction))[0]
 
 
-def chebyshev_factors(largest: float, degree: int) -> np.ndarray:
+def chebyshev_factors(largest: float) -> np.ndarray:
     """Damps the upper spectrum. Lanczos estimates `largest` from below, hence the margin."""
-    low, high = LOW * largest, 1.1 * largest
+    low, high = 0.1 * largest, 1.1 * largest
     centre, half_width = (high + low) / 2, (high - low) / 2
     factors, rho = [(0.0, 1 / centre)], half_width / centre
-    for _ in range(1, degree):
+    for _ in range(1, _DEGREE):
         last, rho = rho, 1 / (2 * centre / half_width - rho)
         factors.append((rho * last, 2 * rho / half_width))
     return np.array(factors)
-
-
-LOW = 0.1
 
 
 class Cycle(NamedTuple):

@@ -30,7 +30,6 @@ class FineLevel(Protocol):
     """What multigrid must be told about the discretization."""
 
     free: jax.Array
-    degree: int  # of the smoother
 
     def describe(self, tangent: Any) -> tuple[Matrix, ByPart] | Coarsening:
         """The tangent's rows and near-null space, or else a first coarsening that needs no aggregates."""
@@ -66,7 +65,7 @@ class Multigrid:
     def _set_up(self, tangent: Linearization, inverse: jax.Array, scale: jax.Array) -> Cycle:
         devices = self._space.devices
         largest = largest_on_devices(devices, tangent._operator, inverse, self._space.signs, scale)
-        self._factors = split(devices, lambda _: chebyshev_factors(largest, self._fine.degree))
+        self._factors = split(devices, lambda _: chebyshev_factors(largest))
         fine = self._fine.describe(tangent)
         if isinstance(fine, Coarsening):
             return self._builder.build(fine, 0)

@@ -116,7 +116,8 @@ class Matrix:
 
         rows = {}
         for part, fetched in self.column_parts.answer(self.requests, take).items():
-            own = Rows(np.diff(other.local[part].indptr), *other.entries(part)[1:])
+            local = other.local[part]
+            own = Rows(np.diff(local.indptr), other.column_nodes(part)[local.indices], local.data)
             rows[part] = Rows.joined([own, *fetched]) if fetched else own
         return Matrix.of_rows(other.row_parts, other.column_parts, rows)
 

@@ -1,13 +1,13 @@
 """Builds the levels below the finest, one after the other, and keeps of each only what the devices hold."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from distfem.parallel._devices import DeviceMesh
 from distfem.solvers._multigrid._aggregation import Level, aggregate, prolongator
-from distfem.solvers._multigrid._cycle import Cycle, Smoother, chebyshev_factors
+from distfem.solvers._multigrid._cycle import Cycle, Operator, Smoother, chebyshev_factors
 from distfem.solvers._multigrid._matrix import Entries, Matrix, galerkin
 from distfem.solvers._multigrid._parts import ByPart, Parts
 from distfem.solvers._multigrid._placement import place, place_operator, place_transfer
@@ -16,7 +16,6 @@ from distfem.solvers._multigrid._spectrum import largest_on_host
 _MOST_INVERTED = 1000  # DoFs of the coarsest level
 _MOST_REPLICATED = 4000  # DoFs of a level that costs less to repeat than to exchange
 _FEWEST_NODES = 8  # for each part, with which aggregates within parts still make sense
-_DEGREE = 2
 _ROUNDING = 1e-14
 
 
@@ -46,7 +45,9 @@ class Builder:
 
     def build(self, step: Coarsening, depth: int) -> Cycle:
         """The cycle without its finest smoother."""
-        smoothers, transfers, operators, before = [], [], [], np.inf
+        smoothers: list[Smoother] = []
+        operators: list[Operator] = []
+        transfers, before = [], np.inf
         while True:
             matrix, modes, numbers = galerkin(step.matrix, step.prolongator), step.modes, None
             n_nodes, parts = sum(step.counts.values()), matrix.row_parts
@@ -62,7 +63,7 @@ class Builder:
                 coarsest = place(self._devices, parts, {0: _dense_inverse(matrix.local[0].toarray(), modes[0])})
                 return Cycle(tuple(smoothers), tuple(transfers), tuple(operators), coarsest)
             level = _level(matrix, modes)
-            factors = dict.fromkeys(modes, chebyshev_factors(level.largest, _DEGREE))
+            factors = dict.fromkeys(modes, chebyshev_factors(level.largest))
             smoothers.append(Smoother(*(place(self._devices, parts, each) for each in (level.inverse, factors))))
             operators.append(place_operator(self._devices, matrix))
             step, depth = self.coarsen(level, depth), depth + 1
@@ -86,7 +87,7 @@ def _level(matrix: Matrix, modes: ByPart) -> Level:
     return Level(matrix, modes, scale, inverse, largest_on_host(matrix, inverse, scale))
 
 
-def _unit_diagonal(blocks: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _unit_diagonal(blocks: np.ndarray, free: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The diagonals' sizes, the matrices scaled by them, and the factors. What is not free becomes the identity."""
     sizes = np.abs(np.diagonal(blocks, axis1=-2, axis2=-1))
     free = free & (sizes > 0)
