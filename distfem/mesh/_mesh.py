@@ -116,12 +116,12 @@ class Mesh:
             raise MeshError("The boundary is empty: the mesh is a closed curve or surface. Select with mesh.nodes.")
         if where is None:
             return self._boundary
-        region = self._facets_where(_evaluate(where, self._held_points), _name("boundary", where))
+        region = self._facets_where(self._judge(where, self._held_points), _name("boundary", where))
         return self._unless_empty(region, "at all nodes of no boundary facet")
 
     def nodes(self, where: Predicate) -> Region:
         """The nodes that satisfy `where`, a function from `(n, dim)` points to `(n,)` booleans."""
-        region = self._nodes_where(_evaluate(where, self._held_points), _name("nodes", where))
+        region = self._nodes_where(self._judge(where, self._held_points), _name("nodes", where))
         return self._unless_empty(region, "at no node")
 
     def cells(self, where: Predicate) -> Region:
@@ -141,6 +141,9 @@ class Mesh:
     def _boundary(self) -> Region:
         return Region(self, "boundary", "facets", boundary_keys(self._top_blocks))
 
+    def _judge(self, where: Predicate, points: np.ndarray) -> np.ndarray:
+        return _evaluate(where, points)
+
     def _facets_where(self, chosen: np.ndarray, name: str) -> Region:
         return Region(self, name, "facets", facets_within(self._top_blocks, self._boundary._members, chosen))
 
@@ -148,7 +151,7 @@ class Mesh:
         return Region(self, name, "nodes", np.flatnonzero(chosen))
 
     def _cells_where(self, where: Predicate, name: str) -> Region:
-        chosen = _evaluate(where, np.concatenate([_centroids(block) for block in self._blocks]))
+        chosen = self._judge(where, np.concatenate([_centroids(block) for block in self._blocks]))
         dims = np.repeat([block.cell.dim for block in self._blocks], [len(block) for block in self._blocks])
         return Region(self, name, "cells", np.flatnonzero(chosen & (dims == dims[chosen].max(initial=0))))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from distfem._errors import ModelError
+from distfem._errors import MeshError, ModelError
 from distfem.elements._cells import CELL_TYPES
 from distfem.mesh._block import Block
 from distfem.mesh._mesh import Mesh, Predicate, _centroids, _evaluate
@@ -128,6 +128,23 @@ class SplitMesh(Mesh):
     def _cell_counts(self) -> Mapping[str, int]:
         return self._outline["cells"]
 
+    def _judge(self, where: Predicate, points: np.ndarray) -> np.ndarray:
+        """A predicate may compare a point with the others, of which this process holds only some."""
+
+        def beside(others: list[np.ndarray]) -> np.ndarray:
+            return _evaluate(where, np.concatenate([points, *others]))[: len(points)]
+
+        # With the outermost points in view, the least and greatest coordinates are those of the whole mesh.
+        outermost = _host.allgather(points[[*points.argmin(axis=0), *points.argmax(axis=0)]] if len(points) else points)
+        chosen = beside(outermost)
+        samples = [each[:: len(each) // 16 + 1] for each in (points[chosen], points[~chosen])]
+        if _host.largest((beside(outermost + _host.allgather(np.concatenate(samples))) != chosen).any()):
+            raise MeshError(
+                "The predicate's verdict on a point depends on the other points, as with a mean, but each process sees "
+                "only its own. Compare with fixed numbers instead."
+            )
+        return chosen
+
     def _facets_where(self, chosen: np.ndarray, name: str) -> Region:
         blocks = [_rows(block, chosen[block.own_nodes].all(axis=1)) for block in self._boundary._blocks]
         return SplitRegion(self, name, "facets", blocks)
@@ -136,7 +153,9 @@ class SplitMesh(Mesh):
         return SplitRegion(self, name, "nodes", np.flatnonzero(chosen))
 
     def _cells_where(self, where: Predicate, name: str) -> Region:
-        blocks = [_rows(block, _evaluate(where, _centroids(block))) for block in self._blocks]
+        chosen = self._judge(where, np.concatenate([_centroids(block) for block in self._blocks]))
+        starts = np.cumsum([len(block) for block in self._blocks])[:-1]
+        blocks = [_rows(block, each) for block, each in zip(self._blocks, np.split(chosen, starts), strict=True)]
         top = _host.largest(max((block.cell.dim for block in blocks if len(block)), default=0))
         return SplitRegion(self, name, "cells", [block for block in blocks if block.cell.dim == top])
 

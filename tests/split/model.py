@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import meshio
 import numpy as np
+import pytest
 
 import distfem as df
 from distfem.parallel import _host
@@ -67,6 +68,7 @@ def results(mesh):
         "local rows": local_product(problem.tangent(z, 0.5, "local"), z),
         "sizes": [len(film), len(middle), len(mesh.boundary()), problem.partition_report().n_nodes],
         "nodes": film.node_ids,
+        "right end": mesh.nodes(lambda x: x[:, 0] == x[:, 0].max()).node_ids,
         "points": mesh.points,
         "plain": df.Operator(middle).weights.sum(),
     }
@@ -89,6 +91,8 @@ if __name__ == "__main__":
     df.init()
     mesh = df.read_mesh(sys.argv[1])
     assert len(mesh._held_points) < 0.7 * mesh.n_nodes
+    with pytest.raises(df.MeshError, match="depends on the other points"):
+        mesh.nodes(lambda x: x[:, 0] > x[:, 0].mean())
     found = results(mesh)
     if jax.process_index() == jax.process_count() - 1:
         np.savez(sys.argv[2], **found)
