@@ -1,6 +1,7 @@
 """Joins a job of several processes: MPI first, and through it JAX's distributed runtime."""
 
 import faulthandler
+import importlib.metadata
 import os
 import socket
 from collections.abc import Callable
@@ -40,7 +41,18 @@ def join(launch: Launch, limit: float | None) -> None:
         faulthandler.cancel_dump_traceback_later()
 
 
+def _suit_mpich_wheel_to_srun() -> None:
+    """Its default transport, UCX, publishes addresses that are at times too long for SLURM's PMI."""
+    is_wheel = "MPI4PY_LIBMPI" not in os.environ and any(importlib.metadata.distributions(name="mpich"))
+    if is_wheel and "MPIR_CVAR_CH4_NETMOD" not in os.environ:
+        os.environ["MPIR_CVAR_CH4_NETMOD"] = "ofi"
+        # The default provider holds a message back until its sender next calls MPI, which would be never.
+        os.environ.setdefault("FI_PROVIDER", "tcp")
+
+
 def _start_mpi(launch: Launch) -> Any:
+    if launch.launcher == "srun":
+        _suit_mpich_wheel_to_srun()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:

@@ -16,8 +16,9 @@ def keep_libraries_on_loopback() -> None:
     name = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), "lo")
     for variable in ("UCX_NET_DEVICES", "FI_TCP_IFACE", "FI_SOCKETS_IFACE", "NCCL_SOCKET_IFNAME"):
         os.environ.setdefault(variable, name)
-    # Open MPI's TCP transport binds to all addresses whichever interface it is given, and one node does not need it.
-    os.environ.setdefault("OMPI_MCA_btl", "^tcp")
+    # Not all of Open MPI's network transports can be confined, and one node needs only shared memory.
+    os.environ.setdefault("OMPI_MCA_pml", "ob1")
+    os.environ.setdefault("OMPI_MCA_btl", "self,vader")
 
 
 def own_address(hosts: Sequence[str], rank: int) -> str:

@@ -31,17 +31,16 @@ def solve():
     np.save(f"answer-{jax.process_index()}.npy", answer())
 
 
-def listening(process):
-    return {each.laddr for each in process.net_connections() if each.status == psutil.CONN_LISTEN}
+def listening():
+    return {each.laddr for each in psutil.Process().net_connections() if each.status == psutil.CONN_LISTEN}
 
 
 def describe():
-    launchers = set().union(*map(listening, psutil.Process().parents()[:2]))  # These are only inherited.
     child = "import os, sys; sys.exit(os.environ['DISTFEM_ALONE'] != '1')"
     facts = {
         "processes": jax.process_count(),
         "devices": [jax.local_device_count(), jax.device_count()],
-        "listens_on": [address.ip for address in listening(psutil.Process()) - launchers],
+        "listens_on": [address.ip for address in listening() - INHERITED],
         "children_are_alone": subprocess.run([sys.executable, "-S", "-c", child]).returncode == 0,
         "sigterm_is_ours": got_sigterm(),
     }
@@ -130,6 +129,7 @@ ACTIONS = {
     "outlast": outlast_the_others,
 }
 SIGNALS = []
+INHERITED = listening()  # mpiexec leaves its own socket open in its children.
 
 if __name__ == "__main__":
     if "describe" in sys.argv:

@@ -68,7 +68,7 @@ class Cluster:
     def __init__(self, folder):
         self.folder = folder
         # Both nodes are this machine, which the tasks cannot know before they start MPI.
-        local = {"UCX_NET_DEVICES": "lo", "FI_TCP_IFACE": "lo"}
+        local = {"UCX_NET_DEVICES": "lo", "FI_TCP_IFACE": "lo", "FI_SOCKETS_IFACE": "lo"}
         ours = {"SLURM_CONF": folder / "slurm.conf", "SLURM_MPI_TYPE": "pmi2", "PYTHON": sys.executable}
         outer = ("SLURM_", "SBATCH_")
         self.environment = {name: value for name, value in job_environment().items() if not name.startswith(outer)}

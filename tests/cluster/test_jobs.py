@@ -98,11 +98,11 @@ def test_a_launcher_that_mpi_does_not_hear(tmp_path):
 @full
 @pytest.mark.skipif(not shutil.which("mpirun.openmpi"), reason="needs Debian's openmpi-bin")
 def test_open_mpi(tmp_path):
-    options = ["--allow-run-as-root", "--oversubscribe", "--mca", "oob", "^tcp", "-n", "2"]
+    options = ["--allow-run-as-root", "--oversubscribe", "--mca", "oob_tcp_if_include", "lo", "-n", "2"]
     command = ["mpirun.openmpi", *options, sys.executable, job.__file__, "describe", "all-exit"]
     environment = job_environment(1, {"MPI4PY_LIBMPI": "libmpi.so.40"})
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     done = finish_job(subprocess.Popen(command, env=environment, cwd=tmp_path, text=True, **pipes))
     assert done.returncode == 75 and "ends the job" not in done.stderr, done.stderr
     facts = json.loads((tmp_path / "facts-1.json").read_text())
-    assert facts["processes"] == 2 and set(facts["listens_on"]) == {"127.0.0.1"}
+    assert facts["processes"] == 2 and all(address.endswith("127.0.0.1") for address in facts["listens_on"])
