@@ -67,7 +67,7 @@ def test_one_set_up_serves_newton_load_steps_and_derivatives():
         solution = problem.solve(stiffness, initial=solution)
     slope = jax.grad(lambda p: problem.solve(p, initial=solution)["u"][-1, 1])(1.0)
     above, below = (problem.solve(1 + each, initial=solution, rtol=1e-11)["u"][-1, 1] for each in (1e-4, -1e-4))
-    assert slope == pytest.approx((above - below) / 2e-4, rel=1e-6)
+    assert_close(slope, (above - below) / 2e-4, 1e-6)
     assert multigrid_of(problem._model(Parameters.of(1.0))).set_ups == 1
 
 
