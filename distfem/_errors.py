@@ -7,6 +7,8 @@ from typing import Any
 class DistfemError(Exception):
     """Base of every error that distfem raises."""
 
+    run: Any = None  # the steps so far, if the error ended a `problem.run`
+
 
 class MeshError(DistfemError):
     """A mesh, a mesh file or a region cannot be used."""

@@ -1,5 +1,7 @@
 """Functions of a solution's fields, integrated over cells or sampled at points."""
 
+import functools
+import hashlib
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +23,8 @@ from distfem.model._point import Point, Quantity, Reads, frame, inspect_quantity
 from distfem.parallel import _host
 from distfem.parallel._devices import SHARED, SPLIT, is_traced, program, total
 
+_PROGRAMS_KEPT = 32
+
 
 class State(NamedTuple):
     """All that a function of a point can read."""
@@ -28,6 +32,24 @@ class State(NamedTuple):
     z: jax.Array
     past: Past
     params: Parameters
+
+
+def _call_reusing(kept: dict[Any, Any], jitted: Any, *arguments: Any) -> Any:
+    """Run a new program with the machine code of an identical one, as a loop over steps makes again and again.
+
+    The key is the program's text, not the user's function, which may close over values that have changed.
+    """
+    if is_traced((arguments, jnp.zeros(()))):
+        return jitted(*arguments)
+    lowered = jitted.lower(*arguments)
+    text = lowered.as_text()
+    if "callback" in text:
+        return jitted(*arguments)
+    key = hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree
+    kept[key] = kept.pop(key, None) or lowered.compile()
+    if len(kept) > _PROGRAMS_KEPT:
+        del kept[next(iter(kept))]
+    return kept[key](*arguments)
 
 
 def _inspect(quantity: Any, region: Region, layout: Layout, params: Parameters) -> tuple[Quantity, Reads, str]:
@@ -66,8 +88,8 @@ class RegionIntegral:
             [each.on_host(array) for each, array in zip(self._passes.arrays.batches, arrays, strict=True)]
         )
 
-    def _run(self, state: State) -> tuple[jax.Array, list[jax.Array]]:
-        integral, cells = self._program(self._passes.after(state.past), state.z, state.params)
+    def _run(self, state: State, program: Any) -> tuple[jax.Array, list[jax.Array]]:
+        integral, cells = program(self._passes.after(state.past), state.z, state.params)
         if not is_traced(integral) and not np.isfinite(integral).all():
             values = self._on_host(cells)
             cell = _host.first(self.cell_ids[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))].tolist())
@@ -79,12 +101,12 @@ class RegionIntegral:
         """This process's cells of the region."""
         return self._on_host([each.cell_ids for each in self._passes.arrays.batches])
 
-    def whole(self, state: State) -> jax.Array:
-        return self._run(state)[0]
+    def whole(self, state: State, kept: dict[Any, Any]) -> jax.Array:
+        return self._run(state, functools.partial(_call_reusing, kept, self._program))[0]
 
     def by_cell(self, state: State) -> np.ndarray:
         """In the order of `cell_ids`."""
-        return self._on_host(self._run(state)[1])
+        return self._on_host(self._run(state, self._program)[1])
 
 
 class _Hits(NamedTuple):
@@ -112,7 +134,9 @@ def _hits(found: Located, misses: np.ndarray, reads: Reads, layout: Layout) -> _
     return _Hits(found.point_ids, misses[found.point_ids], found.xi, cells, *about_nodes, fixed)  # type: ignore[call-arg]
 
 
-def sample(quantity: Any, region: Region, points: np.ndarray, layout: Layout, state: State) -> jax.Array:
+def sample(
+    quantity: Any, region: Region, points: np.ndarray, layout: Layout, state: State, kept: dict[Any, Any]
+) -> jax.Array:
     """A function's values at points (n, dim), each taken in one cell that holds it."""
     quantity, reads, name = _inspect(quantity, region, layout, state.params)
     if reads.histories:
@@ -130,7 +154,7 @@ def sample(quantity: Any, region: Region, points: np.ndarray, layout: Layout, st
             open_points[hits.point_ids[wins]] = False
             order.append(hits.point_ids[wins])
             won = jax.tree.map(lambda array, wins=wins: array[wins], hits)
-            pieces.append(_sample_cells(quantity, reads, cell, won, layout, state))
+            pieces.append(_sample_cells(quantity, reads, cell, won, layout, state, kept))
     values = pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)[np.argsort(np.concatenate(order))]
     if not is_traced(values) and not np.isfinite(values).all():
         point = points[np.isfinite(values).reshape(len(points), -1).all(axis=1).argmin()]
@@ -138,7 +162,9 @@ def sample(quantity: Any, region: Region, points: np.ndarray, layout: Layout, st
     return values
 
 
-def _sample_cells(quantity: Quantity, reads: Reads, cell: CellType, hits: _Hits, layout: Layout, state: State) -> Any:
+def _sample_cells(
+    quantity: Quantity, reads: Reads, cell: CellType, hits: _Hits, layout: Layout, state: State, kept: dict[Any, Any]
+) -> Any:
     known: dict[Any, Any] = dict(zip(_fixed_data(reads), hits.fixed, strict=True))
     for source in reads.sources:
         if isinstance(source, Field):
@@ -164,4 +190,4 @@ def _sample_cells(quantity: Quantity, reads: Reads, cell: CellType, hits: _Hits,
 
         return jax.vmap(at_point)(samples, hits.corners[:, 0] + geometry[..., 0], geometry[..., 1:])
 
-    return run(known, state.params)
+    return _call_reusing(kept, run, known, state.params)

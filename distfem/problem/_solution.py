@@ -41,6 +41,7 @@ class Solution:
         self._model, self._layout, self._outcome = system.model, system.model.layout, outcome
         self._params, self._past = system.params, system.past
         self._state = State(outcome.z, system.past, system.params)
+        self._programs = system.model.kept.setdefault(Solution, {})
 
     @classmethod
     def _at(cls, model: ConstrainedFunctional, params: Parameters, past: Past, z: jax.Array) -> "Solution":
@@ -97,7 +98,7 @@ class Solution:
 
     def integrate(self, density: Quantity, region: Mesh | Region | None = None, degree: int | None = None) -> jax.Array:
         """The integral of `density(q, p)`, which may be a tensor, over a region; by default over the mesh."""
-        return self._integral(density, region, degree).whole(self._state)
+        return self._integral(density, region, degree).whole(self._state, self._programs)
 
     def _region(self, region: Mesh | Region | None) -> Region:
         return as_region(self._layout.mesh if region is None else region)
@@ -121,7 +122,9 @@ class Solution:
             raise ModelError(f"The points have shape {points.shape}, but must have (n, {dim}) or ({dim},).")
         source = self._layout.field(field) if isinstance(field, str) else field
         quantity = (lambda q, p: q.value(source)) if isinstance(source, Source) else source
-        values = sample(quantity, self._region(region), points.reshape(-1, dim), self._layout, self._state)
+        values = sample(
+            quantity, self._region(region), points.reshape(-1, dim), self._layout, self._state, self._programs
+        )
         return values.reshape(points.shape[:-1] + values.shape[1:])
 
     def write(self, path: str | os.PathLike[str], derived: Mapping[str, Any] | None = None, **more: Any) -> None:

@@ -117,3 +117,18 @@ df.Problem(df.Integral(lambda q: (q.value(u) - 1) ** 2, mesh)).solve()
     assert process.wait(60) == 0
     os.close(ours)
     assert b"\x1b[" in screen and b"newton 1" in screen
+
+
+def test_repeated_results_share_their_programs_but_see_changed_values():
+    solution = two_bars(3).solve({"traction": 2.0})
+    counts = []
+    for factor in (1.0, 1.0, 3.0):
+        weights = factor * np.array([1.0, 0.0])
+
+        def stretch(q, weights=weights):
+            return q.grad(u)[0] @ weights
+
+        assert_close(solution.integrate(stretch), 2.5 * factor, 1e-11)
+        assert_close(solution.at(stretch, [0.3, 0.3]), 2 * factor, 1e-11)
+        counts.append(len(solution._programs))
+    assert counts[0] == counts[1] < counts[2]
