@@ -1,11 +1,14 @@
 """How a process leaves a job. If it fails while others go on, it ends them all instead of leaving them waiting."""
 
 import atexit
+import contextlib
 import dis
 import functools
 import os
+import stat
 import sys
 import threading
+import time
 import traceback
 import zlib
 from types import FrameType, TracebackType
@@ -37,15 +40,42 @@ def note_exit_codes() -> None:
     sys.exit = noting
 
 
+def guard_start() -> None:
+    """MPICH's mpiexec overlooks a process that fails before it starts MPI, and the others would wait for it."""
+    note_exit_codes()
+    if "MPI_LOCALNRANKS" in os.environ and "PMI_FD" in os.environ:
+        atexit.register(_on_exit_before_mpi, _outermost_frame(), os.getpid())
+
+
+def _on_exit_before_mpi(outermost: FrameType, pid: int) -> None:
+    code = 0 if _ran_to_its_end(outermost) else 1 if hasattr(sys, "last_value") else _exit_code
+    if code and os.getpid() == pid and "mpi4py.MPI" not in sys.modules:
+        with contextlib.suppress(OSError, ValueError):
+            launcher = int(os.environ["PMI_FD"])
+            if stat.S_ISSOCK(os.fstat(launcher).st_mode):
+                sys.stdout.flush()
+                time.sleep(0.5)  # mpiexec drops the output that it has not yet passed on.
+                os.write(launcher, f"cmd=abort exitcode={code}\n".encode())
+
+
 def guard() -> None:
     """From now on, a failure of this process ends the job."""
     note_exit_codes()
-    outermost = sys._current_frames()[threading.main_thread().ident or 0]
-    while outermost.f_back:
-        outermost = outermost.f_back
     sys.excepthook = _on_exception
     # This runs before the exit handlers of JAX and MPI, which wait for all processes.
-    atexit.register(_on_exit, outermost, os.getpid())
+    atexit.register(_on_exit, _outermost_frame(), os.getpid())
+
+
+def _outermost_frame() -> FrameType:
+    frame = sys._current_frames()[threading.main_thread().ident or 0]
+    while frame.f_back:
+        frame = frame.f_back
+    return frame
+
+
+def _ran_to_its_end(frame: FrameType) -> bool:
+    """If so, any call of `sys.exit` was caught."""
+    return dis.opname[frame.f_code.co_code[frame.f_lasti]].startswith("RETURN_")
 
 
 def _on_exception(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
@@ -67,8 +97,7 @@ def fail(report: str, code: int, cause: str) -> None:
 def _on_exit(outermost: FrameType, pid: int) -> None:
     if _has_left or os.getpid() != pid or not world() or not _host.is_connected():
         return
-    ran_to_its_end = dis.opname[outermost.f_code.co_code[outermost.f_lasti]].startswith("RETURN_")
-    code = 0 if ran_to_its_end else _exit_code
+    code = 0 if _ran_to_its_end(outermost) else _exit_code
     marks = _leave(_SUCCESS, None) if code == 0 else _leave(_SUCCESS + 1, _WAIT_AFTER_EXIT)
     if marks and all(marks):
         return

@@ -14,8 +14,8 @@ from distfem.parallel._launch import detect
 _has_started = False
 
 if detect(os.environ):
-    # Not left to init: `sys.exit(main())` looks the function up before main runs.
-    _ending.note_exit_codes()
+    # Not left to init: a script can fail before it, and `sys.exit(main())` looks the function up before main runs.
+    _ending.guard_start()
 
 
 def init(*, cpu_devices: int | None = None, watchdog: float | None = None) -> None:

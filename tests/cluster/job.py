@@ -134,6 +134,9 @@ INHERITED = listening()  # mpiexec leaves its own socket open in its children.
 if __name__ == "__main__":
     if "describe" in sys.argv:
         signal.signal(signal.SIGTERM, lambda *_: SIGNALS.append(True))
+    if "early" in sys.argv and os.environ["PMI_RANK"] == "1":
+        Path("began").touch()
+        raise ValueError("before init")
     df.init()
     df.init()
     for name in sys.argv[1:]:

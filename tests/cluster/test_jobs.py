@@ -66,6 +66,7 @@ def test_three_processes_and_a_kill(tmp_path, expected):
     [
         ("exit", "process 1 of 2 exited with code 7", 7),
         ("stuck", "in stuck_here", 124),
+        pytest.param("early", "ValueError: before init", 1, marks=full),
         pytest.param("exit-unheard", "process 1 of 2 exited with code 7", 7, marks=full),
         pytest.param("system-exit", "process 1 of 2 raised SystemExit", 1, marks=full),
         pytest.param("finish-early", "process 1 of 2 has finished while others wait", 1, marks=full),
