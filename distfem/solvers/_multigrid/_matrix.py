@@ -140,7 +140,7 @@ class Matrix:
             step = -(-size // (local.data.size // _RUN + 1))
             tasks += [(part, slice(start, min(start + step, size))) for start in range(0, size, step)]
         results: dict[int, list[T]] = {part: [] for part in self.local}
-        done = in_threads(lambda task: work(*task, row_run(self.local[task[0]], task[1])), tasks)
+        done = in_threads(lambda task: work(task[0], task[1], row_run(self.local[task[0]], task[1])), tasks)
         for (part, _), result in zip(tasks, done, strict=True):
             results[part].append(result)
         return results
