@@ -77,6 +77,9 @@ def _connect(world: Any) -> None:
             "jax.distributed.initialize to df.init()."
         )
     _host.connect()
+    if jax.default_backend() == "cpu" and jax.__version_info__ >= (0, 11):
+        # With JAX 0.12, a collective among processes hangs once its program is in the persistent cache.
+        jax.config.update("jax_enable_compilation_cache", False)
     _collectives.connect(_devices.choose_devices(None))
     os.environ[ALONE] = "1"  # Children inherit the launcher's variables, but are no part of the job.
 
