@@ -2,16 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-full lint bench cluster-tools
+.PHONY: demo test test-full test-slow lint bench cluster-tools
 
 demo: .venv/has-plot
 	$(BIN)/python examples/demo.py
 
 test: lint
-	$(PYTEST) -m "not full"
+	$(PYTEST) -m "not full" --durations=15
 
-test-full: lint cluster-tools
-	PATH="$$PATH:/usr/sbin" XLA_FLAGS= $(PYTEST) -ra
+test-full: test test-slow
+
+# The full-size runs, and the derivatives again, compiled as users compile them.
+test-slow: .venv/has-test cluster-tools
+	PATH="$$PATH:/usr/sbin" XLA_FLAGS= $(PYTEST) -ra -m "full or optimized" --durations=15
 
 # SLURM and Open MPI. Where they cannot be installed, their tests are skipped and say why.
 cluster-tools:

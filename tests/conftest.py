@@ -7,7 +7,7 @@ from pathlib import Path
 os.environ["DISTFEM_PROGRESS"] = "0"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling takes most of the suite's time. So programs are cached, and `make test` leaves their machine code
-# unoptimized. `make test-full` sets XLA_FLAGS, and compiles as users do.
+# unoptimized. The further tests of `make test-full` compile as users do.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault(

@@ -114,7 +114,7 @@ class Flat:
         return np.column_stack([self.problem.unpack(z)[field] for field in self.fields]).ravel()
 
 
-@pytest.mark.parametrize("devices", [1, 2, 3, 8])
+@pytest.mark.parametrize("devices", [1, 2, pytest.param(3, marks=pytest.mark.optimized), 8])
 @pytest.mark.parametrize("model", [solid, coupled])
 def test_all_derivatives_agree_with_dense_ad(model, devices):
     energy, constraints, fields, p, state, direction, value, gradient, _, hessian = truth(model)
