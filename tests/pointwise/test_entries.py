@@ -38,8 +38,11 @@ def run(fn, *args):
     return jax.jit(fn, compiler_options={"xla_backend_optimization_level": 0})(*args)
 
 
-def assert_same(through):
-    ours, theirs = run(lambda *args: (through(by_entries, *args), through(by_vmap, *args)), H, X, P)
+def assert_same(through, eager_reference=False):
+    if eager_reference:
+        ours, theirs = run(lambda *args: through(by_entries, *args), H, X, P), through(by_vmap, H, X, P)
+    else:
+        ours, theirs = run(lambda *args: (through(by_entries, *args), through(by_vmap, *args)), H, X, P)
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         assert a.shape == b.shape and np.isfinite(b).all()
         np.testing.assert_allclose(a, b, rtol=1e-10, atol=1e-11)
@@ -196,7 +199,9 @@ def test_random_expressions(seed):
             pool.append(operations[random.integers(len(operations))](pool[-1] + h, pool[random.integers(len(pool))]))
         return pool[-1][0].sum()
 
-    assert_same(lambda batched, *args: batched(jax.value_and_grad(density, (0, 1)), *args))
+    # The derivative of `maximum` compares its operand with its result. Compiled, the reference may compute that operand
+    # twice with different rounding, and lose the derivative.
+    assert_same(lambda batched, *args: batched(jax.value_and_grad(density, (0, 1)), *args), eager_reference=True)
 
 
 def test_neo_hookean_is_left_as_scalar_arithmetic():
