@@ -7,6 +7,7 @@ import distfem.io._series  # noqa: F401  (gives Solution and the stepping loop t
 from distfem import sparse
 from distfem._errors import CheckpointError, ConvergenceError, DistfemError, MeshError, ModelError
 from distfem.io._checkpoint import Checkpoint
+from distfem.mesh._join import join
 from distfem.mesh._mesh import Mesh
 from distfem.mesh._region import Region
 from distfem.model._dirichlet import Dirichlet
@@ -43,6 +44,7 @@ __all__ = [
     "Solution",
     "box",
     "init",
+    "join",
     "read_mesh",
     "sparse",
 ]

@@ -20,11 +20,16 @@ class BoxTree:
 
     def containing(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All pairs of a point's number and the number of a box that holds it."""
+        return self.within(points, np.zeros(len(points)))
+
+    def within(self, points: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All pairs of a point's number and the number of a box that is no farther from it than its radius."""
         point_ids, boxes = np.arange(len(points)), np.zeros(len(points), dtype=np.int64)
         for low, high in reversed(self._levels):
             point_ids, boxes = np.repeat(point_ids, 2), (2 * boxes[:, None] + np.arange(2)).ravel()
             point_ids, boxes = point_ids[boxes < len(low)], boxes[boxes < len(low)]
             x = points[point_ids]
-            inside = ((low[boxes] <= x) & (x <= high[boxes])).all(axis=1)
+            beyond = x - x.clip(low[boxes], high[boxes])
+            inside = np.einsum("nd,nd->n", beyond, beyond) <= radii[point_ids] ** 2
             point_ids, boxes = point_ids[inside], boxes[inside]
         return point_ids, self._order[boxes]

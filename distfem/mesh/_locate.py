@@ -1,5 +1,6 @@
 """Finding the cell that holds a point, and the point's reference coordinates in it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -35,15 +36,18 @@ def locate(region: Region, points: ArrayLike) -> list[Located]:
     if region.kind != "cells":
         raise MeshError(f"Points are located in cells, but region {region.name!r} holds {region.kind}. Use the mesh.")
     x = _checked_points(points, region.mesh.dim)
-    found, misses = nearest(region, x)
+    found, misses = nearest_in(region._whole_blocks, x)
     refuse_outside(region, x, misses)
     return found
 
 
 def nearest(region: Region, points: np.ndarray) -> tuple[list[Located], np.ndarray]:
     """The best of the held cells for the points that are near any, and by how much of a cell each point misses."""
-    x = _checked_points(points, region.mesh.dim)
-    blocks = [block for block in region._blocks if len(block)]
+    return nearest_in(region._blocks, _checked_points(points, region.mesh.dim))
+
+
+def nearest_in(blocks: Sequence[Block], x: np.ndarray) -> tuple[list[Located], np.ndarray]:
+    blocks = [block for block in blocks if len(block)]
     if not blocks:
         return [], np.full(len(x), np.inf)
     misses = np.full((len(blocks), len(x)), np.inf)

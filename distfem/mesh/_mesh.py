@@ -15,11 +15,13 @@ from distfem._errors import MeshError
 from distfem.elements._cells import CELL_TYPES
 from distfem.mesh._arrays import checked_connectivity, checked_points, suggestion
 from distfem.mesh._block import Block
+from distfem.mesh._carry import carried
 from distfem.mesh._named import named_regions
-from distfem.mesh._region import Region
+from distfem.mesh._region import Region, as_region
 from distfem.mesh._share import Share, share_of_whole
 from distfem.mesh._topology import boundary_keys, facets_within
 from distfem.mesh._validate import validate_cells
+from distfem.mesh._weights import interpolation
 
 Predicate = Callable[[np.ndarray], Any]
 
@@ -127,6 +129,26 @@ class Mesh:
     def cells(self, where: Predicate) -> Region:
         """The cells whose centroids satisfy `where`; if these differ in dimension, those of the highest."""
         return self._unless_empty(self._cells_where(where, _name("cells", where)), "at no cell's centroid")
+
+    def locate(self, points: ArrayLike, region: Region | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes `(n, k)` of the cell that holds each point, and their shape functions `(n, k)` at the point."""
+        cells = as_region(self if region is None else region)
+        if cells.mesh is not self:
+            raise MeshError(f"Region {cells.name!r} belongs to another mesh. Call locate on that one.")
+        return interpolation(cells, points)
+
+    def mapped(self, function: Callable[[np.ndarray], ArrayLike]) -> Mesh:
+        """A mesh with the same cells and regions, and with the coordinates `function(self.points)`."""
+        if not callable(function):
+            raise MeshError(f"mesh.mapped takes a function such as lambda x: x + 1, not {type(function).__name__}.")
+        points = checked_points(function(self.points.copy()))
+        if len(points) != self.n_nodes:
+            raise MeshError(
+                f"The function returned the shape {points.shape}. Return a row for each of the {self.n_nodes} nodes."
+            )
+        mesh, numbers = Mesh(points, self.connectivity), np.arange(self.n_cells)
+        mesh._regions = {name: carried(region, mesh, name, 0, numbers) for name, region in self._regions.items()}
+        return mesh
 
     def __repr__(self) -> str:
         cells = " + ".join(f"{count} {name}" for name, count in self._cell_counts.items())
