@@ -1,76 +1,104 @@
-"""What a reader finds in a file, and how that becomes a mesh. Every format ends here."""
+"""What a reader finds in a file. Every format ends here, and `_to_mesh` takes over."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distfem._errors import MeshError
 from distfem.elements._cells import CELL_TYPES
-from distfem.mesh._arrays import checked_elements, checked_points
-from distfem.mesh._mesh import Mesh
-from distfem.mesh._rows import distinct_rows
 
 POINT = "point"
+_MOST_TAGS = 10_000
 
 
-@dataclass
+class Sides(NamedTuple):
+    """The same side of several elements, by its local corners. None stands for all sides on the mesh's boundary."""
+
+    elements: np.ndarray
+    corners: tuple[int, ...] | None
+
+
 class Contents:
-    """Elements of every dimension by type, in VTK's node order, and named sets of them and of nodes."""
+    """Elements of every dimension in VTK's node order, numbered as they are added, and named sets.
 
-    points: np.ndarray
-    elements: dict[str, np.ndarray]  # a cell type, or POINT, to rows of nodes
-    element_sets: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # row numbers for each type
-    node_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    A set is a list of pieces, which may overlap. Nodes and elements count from 0.
+    """
 
+    def __init__(self, points: np.ndarray) -> None:
+        self.points = points
+        self.blocks: list[tuple[str, np.ndarray]] = []  # a cell type or POINT, and rows of nodes
+        self.starts = [0]  # the first element of each block, and the total
+        self.element_sets: dict[str, list[np.ndarray]] = defaultdict(list)
+        self.side_sets: dict[str, list[Sides]] = defaultdict(list)
+        self.node_sets: dict[str, list[np.ndarray]] = defaultdict(list)
+        self.named_for_nodes: set[str] = set()  # names that go to their nodes although they have elements too
 
-def to_mesh(contents: Contents) -> Mesh:
-    points = checked_points(contents.points)
-    elements = {
-        cell: checked_elements(cell, rows, points, f"The {cell} cells")
-        for cell, rows in contents.elements.items()
-        if cell != POINT and len(rows)
-    }
-    if not elements:
-        raise MeshError("It holds no cells. Mesh the geometry before saving it.")
-    top = max(_dim(cell) for cell in elements)
-    cells = {cell: rows for cell, rows in elements.items() if _dim(cell) == top}
-    starts = np.cumsum([0, *map(len, cells.values())])
-    regions = dict(_regions(contents, dict(zip(cells, starts, strict=False))))
+    def add(self, cell: str, rows: np.ndarray) -> np.ndarray:
+        """Add elements, and return their numbers."""
+        first = self.starts[-1]
+        if len(rows):
+            self.blocks.append((cell, rows))
+            self.starts.append(first + len(rows))
+        return np.arange(first, first + len(rows), dtype=np.int32)
 
-    # Files also list the faces and edges of their cells. Only what reaches beyond the cells is a body of its own.
-    covered = np.zeros(len(points), dtype=bool)
-    for dim in range(top, 0, -1):
-        if dim < top:
-            beyond = {cell: rows[~covered[rows].all(axis=1)] for cell, rows in elements.items() if _dim(cell) == dim}
-            cells |= {cell: distinct_rows(rows) for cell, rows in beyond.items()}
-        for rows in cells.values():
-            covered[rows] = True
+    def by_block(self, elements: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The number of each block that has some of the elements, and these, sorted and distinct."""
+        elements = sorted_distinct(elements)
+        cuts = np.searchsorted(elements, np.array(self.starts, dtype=elements.dtype))
+        for block in np.flatnonzero(np.diff(cuts)):
+            yield block, elements[cuts[block] : cuts[block + 1]]
 
-    if points.shape[1] == 3 and top < 3 and np.abs(points[:, 2]).max() <= 1e-12 * np.ptp(points, axis=0).max():
-        points = points[:, :2]
-    return Mesh(points, cells, regions)
+    def tag_elements(self, arrays: Mapping[str, np.ndarray], elements: np.ndarray) -> None:
+        for name, positions in _tag_sets(arrays, len(elements)):
+            self.element_sets[name].append(elements[positions])
 
-
-def _regions(contents: Contents, first_cell: dict[str, int]) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
-    """A name that spans several dimensions goes to the highest; the others get a suffix."""
-    for name in contents.element_sets | contents.node_sets:
-        members = {cell: rows for cell, rows in contents.element_sets.get(name, {}).items() if len(rows)}
-        parts = {}
-        for dim in sorted({_dim(cell) for cell in members} - {0}, reverse=True):
-            chosen = {cell: rows for cell, rows in members.items() if _dim(cell) == dim}
-            if chosen.keys() <= first_cell.keys():
-                parts[f"{dim}d"] = {"cells": np.concatenate([first_cell[cell] + chosen[cell] for cell in chosen])}
-            else:
-                parts[f"{dim}d"] = {cell: contents.elements[cell][rows] for cell, rows in chosen.items()}
-        nodes = np.asarray(contents.node_sets.get(name, ()), dtype=np.int64)
-        if POINT in members:
-            nodes = np.append(nodes, contents.elements[POINT][members[POINT]])
-        if len(nodes) or not parts:
-            parts["nodes"] = {"nodes": nodes}
-        for rank, (suffix, description) in enumerate(parts.items()):
-            yield (f"{name}:{suffix}" if rank else name), description
+    def tag_nodes(self, arrays: Mapping[str, np.ndarray]) -> None:
+        for name, positions in _tag_sets(arrays, len(self.points)):
+            self.node_sets[name].append(positions)
 
 
-def _dim(cell: str) -> int:
+def _tag_sets(arrays: Mapping[str, np.ndarray], count: int) -> Iterator[tuple[str, np.ndarray]]:
+    """One set for each value of each integer array, except of those that number their items rather than group them."""
+    for name, values in arrays.items():
+        if values.dtype.kind not in "iu" or values.size != count or name.startswith("vtk"):
+            continue
+        values = values.ravel()
+        if len(sorted_distinct(values)) <= min(max(32, count // 4), _MOST_TAGS):
+            yield from ((f"{name}_{value}", positions) for value, positions in by_value(values))
+
+
+def by_value(values: np.ndarray) -> Iterator[tuple[int, Any]]:
+    """Each distinct integer in rising order, with its positions."""
+    distinct = sorted_distinct(values)
+    if len(distinct) <= 16:
+        yield from ((int(value), np.flatnonzero(values == value)) for value in distinct)
+    else:
+        order = np.argsort(values, kind="stable")
+        yield from zip(distinct.tolist(), np.split(order, np.searchsorted(values[order], distinct[1:])), strict=True)
+
+
+def sorted_distinct(values: np.ndarray) -> np.ndarray:
+    """`np.unique`, but quick on the sorted arrays that files mostly hold."""
+    if (values[1:] > values[:-1]).all():
+        return values
+    if not (values[1:] >= values[:-1]).all():
+        values = np.sort(values)
+    return values[np.append(True, values[1:] != values[:-1])]
+
+
+def joined(pieces: list[np.ndarray]) -> np.ndarray:
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces or [np.empty(0, dtype=np.int32)])
+
+
+def dim_of(cell: str) -> int:
     return 0 if cell == POINT else CELL_TYPES[cell].dim
+
+
+def width_of(cell: str) -> int:
+    return 1 if cell == POINT else CELL_TYPES[cell].n_nodes
+
+
+def unsupported(kind: str) -> MeshError:
+    return MeshError(f"It holds cells of the unsupported type {kind}. Remesh with {', '.join(CELL_TYPES)}.")

@@ -4,7 +4,6 @@ import contextlib
 import io
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,7 @@ import meshio
 import numpy as np
 
 from distfem._errors import MeshError
-from distfem.elements._cells import CELL_TYPES
-from distfem.mesh._contents import POINT, Contents
+from distfem.mesh._contents import POINT, Contents, joined, unsupported
 
 CELL_NAMES = {
     "vertex": POINT,
@@ -33,7 +31,7 @@ CELL_NAMES = {
 }
 
 
-def load(path: Path, file_format: str, advice: str = "Export it again, preferably in Gmsh's format.") -> meshio.Mesh:
+def load(path: Path, file_format: str) -> meshio.Mesh:
     """Run one reader. `meshio.read` would print, and exit the process on failure."""
     with (
         contextlib.redirect_stdout(io.StringIO()),
@@ -48,7 +46,8 @@ def load(path: Path, file_format: str, advice: str = "Export it again, preferabl
         except (Exception, SystemExit) as error:  # the readers fail in every way on files that they do not expect
             cause = f"{type(error).__name__}: {error}".rstrip(": ")
             raise MeshError(
-                f"It is damaged, or uses a part of the {file_format} format that is not supported ({cause}). {advice}"
+                f"It is damaged, or uses a part of the {file_format} format that is not supported ({cause}). "
+                "Export it again, preferably in Gmsh's format."
             ) from error
 
 
@@ -78,41 +77,24 @@ class _EndingFile(io.FileIO):
         return count
 
 
-def to_contents(raw: meshio.Mesh, element_sets: Mapping[str, Sequence[Any]], node_sets: Mapping[str, Any]) -> Contents:
-    """Merge meshio's blocks by type. Each element set holds the row numbers in each of those blocks."""
-    unsupported = sorted({block.type for block in raw.cells if len(block)} - CELL_NAMES.keys())
-    if unsupported:
-        raise MeshError(
-            f"It holds cells of the unsupported type {', '.join(unsupported)}. Remesh with {', '.join(CELL_TYPES)}."
-        )
-    pieces: dict[str, list[np.ndarray]] = {}
-    counts: dict[str, int] = {}
-    sets: dict[str, dict[str, list[np.ndarray]]] = {name: {} for name in element_sets}
-    for number, block in enumerate(raw.cells):
-        if not len(block):
-            continue
-        cell = CELL_NAMES[block.type]
-        first = counts.get(cell, 0)
-        pieces.setdefault(cell, []).append(block.data)
-        counts[cell] = first + len(block)
-        for name, members in element_sets.items():
-            rows = np.asarray(() if members[number] is None else members[number], dtype=np.int64)
-            if len(rows) and not 0 <= rows.min() <= rows.max() < len(block):
-                raise MeshError(f"Its set {name!r} lists elements that it does not hold. Export it again.")
-            sets[name].setdefault(cell, []).append(first + rows)
-    return Contents(raw.points, _joined(pieces), {name: _joined(rows) for name, rows in sets.items()}, dict(node_sets))
-
-
 def read_plain(path: Path, file_format: str) -> Contents:
     """A format that needs no mending."""
     raw = load(path, file_format)
-    return to_contents(raw, complete_sets(raw, raw.cell_sets), raw.point_sets)
-
-
-def complete_sets(raw: meshio.Mesh, names: Iterable[str]) -> dict[str, Any]:
-    """Those of meshio's cell sets that have an entry for every block."""
-    return {name: raw.cell_sets[name] for name in names if len(raw.cell_sets[name]) == len(raw.cells)}
-
-
-def _joined(pieces: Mapping[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
-    return {cell: np.concatenate(arrays) for cell, arrays in pieces.items()}
+    if unknown := sorted({block.type for block in raw.cells if len(block)} - CELL_NAMES.keys()):
+        raise unsupported(", ".join(unknown))
+    contents = Contents(raw.points)
+    numbers = [contents.add(CELL_NAMES.get(block.type, POINT), block.data) for block in raw.cells]
+    for name, members in raw.cell_sets.items():
+        if len(members) != len(numbers):
+            continue  # meshio has lost track of the blocks, and a partial region would be worse than none
+        for own, rows in zip(numbers, members, strict=True):
+            rows = np.asarray(() if rows is None else rows, dtype=np.int64)
+            if len(rows) and not 0 <= rows.min() <= rows.max() < len(own):
+                raise MeshError(f"Its set {name!r} lists elements that it does not hold. Export it again.")
+            contents.element_sets[name].append(own[rows])
+    for name, nodes in raw.point_sets.items():
+        contents.node_sets[name].append(np.asarray(nodes, dtype=np.int64))
+    tags = {name: joined([np.ravel(own) for own in values]) for name, values in raw.cell_data.items()}
+    contents.tag_elements(tags, joined(numbers))
+    contents.tag_nodes({name: np.asarray(values) for name, values in raw.point_data.items()})
+    return contents

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from distfem._errors import MeshError
 from distfem.elements._cells import CELL_TYPES
 from distfem.mesh._arrays import checked_elements, checked_selection
+from distfem.mesh._block import Block
 from distfem.mesh._region import Region
 from distfem.mesh._rows import distinct_rows, find_rows
 from distfem.mesh._topology import find_facets
@@ -24,10 +25,16 @@ _FORMS = '{"cells": numbers}, {"nodes": numbers}, or facets and edges by their n
 def named_regions(mesh: Mesh, descriptions: Any) -> dict[str, Region]:
     if not isinstance(descriptions, Mapping) or not all(isinstance(name, str) for name in descriptions):
         raise MeshError(f"The regions must be a dict from names (strings) to {_FORMS}.")
-    return {name: _region(mesh, name, description) for name, description in descriptions.items()}
+    checked = {name: _checked(mesh, name, description) for name, description in descriptions.items()}
+    near = _blocks_near(mesh, [elements for elements in checked.values() if isinstance(elements, dict)])
+    return {
+        name: own if isinstance(own, Region) else _as_facets(mesh, near, name, own) or _as_cells(mesh, name, own)
+        for name, own in checked.items()
+    }
 
 
-def _region(mesh: Mesh, name: str, description: Any) -> Region:
+def _checked(mesh: Mesh, name: str, description: Any) -> Region | dict[str, np.ndarray]:
+    """A region that is given by numbers, or the elements of one that is given by their nodes."""
     keys = set(description) if isinstance(description, Mapping) else None
     if keys == {"cells"}:
         what = f"The cells of region {name!r}"
@@ -41,13 +48,28 @@ def _region(mesh: Mesh, name: str, description: Any) -> Region:
         cell: checked_elements(cell, rows, mesh.points, f"The {cell} elements of region {name!r}")
         for cell, rows in description.items()
     }
-    elements = {cell: rows for cell, rows in elements.items() if len(rows)}
-    return _as_facets(mesh, name, elements) or _as_cells(mesh, name, elements)
+    return {cell: rows for cell, rows in elements.items() if len(rows)}
 
 
-def _as_facets(mesh: Mesh, name: str, elements: Mapping[str, np.ndarray]) -> Region | None:
+def _blocks_near(mesh: Mesh, regions: Sequence[Mapping[str, np.ndarray]]) -> list[Block]:
+    """The cells that may have one of the elements as a facet. So one pass over the mesh serves all regions."""
+    marked = np.zeros(mesh.n_nodes, dtype=np.uint8)
+    for elements in regions:
+        for rows in elements.values():
+            marked[rows] = 1
+    near = []
+    for block in mesh._top_blocks if regions else ():
+        corners, chosen = block.nodes[:, : block.cell.n_corners], []
+        for start in range(0, len(block), 16384):
+            counts = marked.take(corners[start : start + 16384].T).sum(axis=0, dtype=np.uint8)
+            chosen.append(start + np.flatnonzero(counts >= block.cell.dim))
+        rows = np.concatenate(chosen)
+        near.append(Block(block.cell, block.nodes[rows], block.cell_ids[rows], block.mesh_points))
+    return near
+
+
+def _as_facets(mesh: Mesh, blocks: Sequence[Block], name: str, elements: Mapping[str, np.ndarray]) -> Region | None:
     """The facet region, if every element is a facet."""
-    blocks = mesh._top_blocks
     if {CELL_TYPES[cell].dim for cell in elements} != {blocks[0].cell.dim - 1}:
         return None
     keys = np.concatenate(

@@ -1,32 +1,42 @@
 """Reading a mesh file: choosing the reader, and naming the file in every error."""
 
 import os
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import meshio
+import numpy as np
 
 from distfem._errors import MeshError
 from distfem.mesh._arrays import suggestion
-from distfem.mesh._contents import Contents, to_mesh
+from distfem.mesh._contents import Contents
 from distfem.mesh._mesh import Mesh
 from distfem.mesh._meshio import read_plain
 from distfem.mesh._read_abaqus import read_abaqus
+from distfem.mesh._read_exodus import read_exodus
 from distfem.mesh._read_gmsh import read_gmsh
 from distfem.mesh._read_med import read_med
 from distfem.mesh._read_nastran import read_nastran
 from distfem.mesh._read_vtk import read_vtk
+from distfem.mesh._read_vtu import read_vtu
+from distfem.mesh._read_xdmf import read_xdmf
+from distfem.mesh._text import read_unmarked
+from distfem.mesh._to_mesh import to_mesh
 
 # By meshio's name of the format. The formats that are not here are read by meshio as it is.
 _READERS: dict[str, Callable[[Path], Contents]] = {
     "abaqus": read_abaqus,
+    "exodus": read_exodus,
     "gmsh": read_gmsh,
     "med": read_med,
     "nastran": read_nastran,
-    "vtk": partial(read_vtk, file_format="vtk"),
-    "vtu": partial(read_vtk, file_format="vtu"),
+    "vtk": read_vtk,
+    "vtu": read_vtu,
+    "xdmf": read_xdmf,
 }
+_MORE_EXTENSIONS = {".msh": "gmsh", ".rmed": "med", ".mmed": "med"} | dict.fromkeys((".g", ".gen", ".exoii"), "exodus")
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Mesh:
@@ -39,9 +49,21 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
     file = Path(os.path.expanduser(path))
     try:
         _check_exists(file)
-        return to_mesh(_reader(file)(file))
+        return to_mesh(_contents(file))
     except (MeshError, OSError) as error:
         raise MeshError(f"Cannot read the mesh file {file}. {error}") from error.__cause__
+
+
+def _contents(file: Path) -> Contents:
+    reader = _reader(file)
+    try:
+        with np.errstate(all="ignore"):  # numbers that are not finite are reported later
+            return reader(file)
+    except (MeshError, OSError, MemoryError):
+        raise
+    except Exception as error:  # a damaged file can break a reader, or the library under it, in any way
+        cause = f"{type(error).__name__}: {error}"
+        raise MeshError(f"It is damaged or truncated ({cause[:200]}). Export it again.") from error
 
 
 def _check_exists(file: Path) -> None:
@@ -61,7 +83,9 @@ def _reader(file: Path) -> Callable[[Path], Contents]:
         extension: names[-1]
         for extension, names in meshio.extension_to_filetypes.items()
         if names and names[-1] in meshio._helpers.reader_map
-    } | {".msh": "gmsh"}
+    } | _MORE_EXTENSIONS
+    if file.suffix.lower() == ".dat" and re.search(rb"(?im)^(BEGIN +BULK|GRID[ *,\t])", read_unmarked(file)):
+        return read_nastran  # Tecplot has this extension too
     for extension, name in formats.items():
         if file.name.lower().endswith(extension):
             return _READERS.get(name, partial(read_plain, file_format=name))

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from distfem._errors import MeshError
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,7 +22,33 @@ def read_unmarked(path: Path) -> bytes:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace").encode()
+    for zeros, letters, encoding in (
+        (data[1:16:2], data[:16:2], "utf-16-le"),
+        (data[:16:2], data[1:16:2], "utf-16-be"),
+    ):
+        if zeros == bytes(8) and all(letters):  # UTF-16 without its mark
+            return data.decode(encoding, errors="replace").encode()
     return data.removeprefix(codecs.BOM_UTF8)
+
+
+def read_text(path: Path) -> str:
+    """Without the end-of-file character that DOS tools append."""
+    return decode(unix_lines(read_unmarked(path))).rstrip("\x1a")
+
+
+def find_beside(name: str, *referrers: Path) -> Path:
+    """A file that another refers to. A name written on Windows may have backslashes and another letter case."""
+    for referrer in referrers:
+        path = referrer.parent
+        for part in Path(name.replace("\\", "/")).parts:
+            if not (path / part).exists() and path.is_dir():
+                part = next(
+                    (other.name for other in sorted(path.iterdir()) if other.name.lower() == part.lower()), part
+                )
+            path /= part
+        if path.is_file():
+            return path
+    raise MeshError(f"It refers to the file {name}, which is not in {referrers[-1].absolute().parent}. Copy it there.")
 
 
 def decode(text: bytes) -> str:

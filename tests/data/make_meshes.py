@@ -38,6 +38,13 @@ gmsh.model.mesh.generate(3)
 for version in (2.2, 4.1):
     save(f"cubes_{version}_text.msh", version, 0)
     save(f"cubes_{version}_binary.msh", version, 1)
+gmsh.model.mesh.partition(2)
+for option in ("Mesh.SaveAll", "Mesh.SaveParametric"):
+    gmsh.option.setNumber(option, 1)
+save("cubes_all_partitioned_parametric.msh", 4.1, 1)
+for option in ("Mesh.SaveAll", "Mesh.SaveParametric"):
+    gmsh.option.setNumber(option, 0)
+gmsh.model.mesh.unpartition()
 
 gmsh.model.mesh.clear()
 for _, face in gmsh.model.getEntities(2):
@@ -48,4 +55,11 @@ for _, volume in gmsh.model.getEntities(3):
 gmsh.model.mesh.generate(3)
 gmsh.model.mesh.setOrder(2)
 save("cubes_hex27.msh", 4.1, 0)
+gmsh.write(str(HERE / "cubes_hex27.med"))
+gmsh.write(str(HERE / "cubes_hex27.inp"))
+gmsh.model.mesh.setOrder(1)
+gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 1)
+gmsh.model.mesh.setOrder(2)
+gmsh.option.setNumber("Mesh.SaveElementTagType", 2)
+gmsh.write(str(HERE / "cubes_hex20.bdf"))
 gmsh.finalize()
