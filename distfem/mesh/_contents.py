@@ -47,7 +47,7 @@ class Contents:
         """The number of each block that has some of the elements, and these, sorted and distinct."""
         elements = sorted_distinct(elements)
         cuts = np.searchsorted(elements, np.array(self.starts, dtype=elements.dtype))
-        for block in np.flatnonzero(np.diff(cuts)):
+        for block in np.flatnonzero(np.diff(cuts)).tolist():
             yield block, elements[cuts[block] : cuts[block + 1]]
 
     def tag_elements(self, arrays: Mapping[str, np.ndarray], elements: np.ndarray) -> None:

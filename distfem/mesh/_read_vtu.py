@@ -5,7 +5,7 @@ import lzma
 import re
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -60,7 +60,7 @@ class _Arrays:
             data = data[:start] + data[end + len(b"</AppendedData>") :]
         self.root = parse_xml(data)
         self._offsets = [int(array.attrib["offset"]) for array in self.root.iterfind(".//*[@offset]")]
-        self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self._order: Literal["<", ">"] = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self._header = self._dtype(self.root.get("header_type", "UInt32"))
 
     def tags(self, arrays: list[Element], count: int) -> dict[str, np.ndarray]:
