@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import distfem
 from distfem._errors import DistfemError
-from distfem.cli import _doctor, _partition, _scaling
+from distfem.cli import _doctor, _info, _partition, _scaling
 from distfem.parallel import _ending, _host
 
 FAILED, INTERRUPTED = 1, 130
@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"distfem {distfem.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in {"doctor": _doctor, "partition": _partition, "scaling": _scaling}.items():
+    for name, module in {"doctor": _doctor, "info": _info, "partition": _partition, "scaling": _scaling}.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -54,7 +54,9 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("kind", ["2.2_text", "2.2_binary", "4.1_text", "4.1_binary", "hex27", "all_partitioned_parametric"])
+@pytest.mark.parametrize(
+    "kind", ["2.2_text", "2.2_binary", "4.1_text", "4.1_binary", "hex27", "all_partitioned_parametric"]
+)
 def test_gmsh_groups(kind):
     mesh = read_mesh(DATA / f"cubes_{kind}.msh")
     assert measure(mesh) == pytest.approx(2) and mesh.n_cells == len(mesh["both"])
