@@ -32,7 +32,7 @@ def hessian_pattern(function: Callable[..., jax.Array], size: int, *arguments: A
 
     def of_arrays(x: jax.Array, *values: jax.Array) -> jax.Array:
         given = dict(zip(arrays, values, strict=True))
-        return function(x, *tree.unflatten(given.get(k, leaf) for k, leaf in enumerate(leaves)))
+        return function(x, *jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
     vector = jax.ShapeDtypeStruct((size,), np.float64)
     shapes = [

@@ -110,12 +110,14 @@ EXACT = {
     "total that is read": total_that_is_read,
     "counted loop": lambda x: lax.fori_loop(0, 5, lambda i, total: total + x[i] * x[2 * i + 1], 0.0),
     "cond": lambda x: lax.cond(x[0] > 0, lambda: x[PAIRS].prod(axis=1).sum(), lambda: x[4] * x[9]),
+    "partly fixed index": largest_of_each_row,
     "multiplier": lambda x: x[-1] * x[:-1].sum() + jnp.sum(x[:-1] ** 2),
     "network": lambda x: jax.nn.softplus(np.ones((3, 4)) @ jnp.tanh(np.ones((4, 5)) @ x[2:7])).sum(),
 }
 EXACT_AND_SLOW = {
     "eigenvalues": lambda x: jnp.sum(jnp.linalg.eigvalsh(matrices(x)) ** 3),
     "singular values": lambda x: jnp.sum(jnp.linalg.svd(matrices(x), compute_uv=False) ** 3),
+    "determinant": lambda x: jnp.linalg.det(jnp.tile(matrices(x), (2, 2)) + jnp.eye(4)).sum(),
     "sort": lambda x: jnp.sum(jnp.sort(x.reshape(4, 3))[:, :2].sum(axis=1) ** 2),
     "cumsum": lambda x: jnp.sum(x.reshape(3, 4).cumsum(axis=1) ** 2),
     "fft": lambda x: jnp.sum(abs(jnp.fft.rfft(x.reshape(3, 4))) ** 4),
@@ -125,7 +127,6 @@ CONSERVATIVE = {
     "index from the state": lambda x: x[x.argmax()] * x[0],
     "gather from the state": lambda x: jnp.sum(x[jnp.argsort(x)[:3]] * x[:3]),
     "scatter from the state": lambda x: jnp.sum(x.at[jnp.argsort(x)[:2]].set(x[:2]) * x),
-    "partly fixed index": largest_of_each_row,
     "no rule": lambda x: jnp.sum(jnp.convolve(x, jnp.array([1.0, 2.0])) ** 2),
     "reference": through_a_reference,
 }
@@ -147,7 +148,7 @@ def test_no_entry_is_missed(name):
 
 @pytest.mark.parametrize(
     ("counts", "cell", "batch_size"),
-    [((3, 3), "tri3", 4), full((3, 2), "quad8", None), full((2, 2, 2), "tet4", 5), full((3, 2, 2), "hex8", None)],
+    [((3, 2), "tri3", 4), full((3, 2), "quad8", None), full((2, 2, 2), "tet4", 5), full((3, 2, 2), "hex8", None)],
 )
 def test_elasticity_has_the_cell_graph(counts, cell, batch_size):
     mesh = box(counts, cell)
@@ -205,7 +206,7 @@ def test_dense_rows_and_a_block_stay_tight_and_cheap():
     assert compress(pattern).n_colors <= 305
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [0, *map(full, range(1, 5))])
 def test_nested_unions_equal_those_of_dense_rows(seed):
     rng, size = np.random.default_rng(seed), 600
     sets = Sets(size, 10**6)

@@ -1,6 +1,7 @@
 """Rules for reading and writing at indices. An index that is not fixed may point anywhere along its axes."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,9 @@ def gather(sets: Sets, eqn: JaxprEqn, operand: Item, indices: Item) -> np.ndarra
     ids, zeros = ids_of(eqn, [operand, Item()])
     numbers, sizes = eqn.params["dimension_numbers"], eqn.params["slice_sizes"]
     result: Any = eqn.outvars[0].aval
-    if indices.value is None:
-        ids = np.broadcast_to(sets.along(ids, numbers.start_index_map), ids.shape)
-    starts = zeros if indices.value is None else indices.value
+    starts, unknown = _starts(indices, zeros, numbers.start_index_map)
+    if unknown:
+        ids = np.broadcast_to(sets.along(ids, unknown), ids.shape)
     places, fits = gathered_places(ids.shape, starts, numbers, sizes, result.shape)
     return np.where(fits | (eqn.params["mode"] != GatherScatterMode.FILL_OR_DROP), ids.ravel()[places], 0)
 
@@ -31,12 +32,12 @@ def gather(sets: Sets, eqn: JaxprEqn, operand: Item, indices: Item) -> np.ndarra
 def scatter(sets: Sets, eqn: JaxprEqn, operand: Item, indices: Item, updates: Item) -> np.ndarray:
     ids, zeros, written = ids_of(eqn, [operand, Item(), updates])
     numbers = eqn.params["dimension_numbers"]
-    starts = zeros if indices.value is None else indices.value
+    starts, unknown = _starts(indices, zeros, numbers.scatter_dims_to_operand_dims)
     places, fits = scattered_places(ids.shape, starts, numbers, written.shape)
     lands = fits | (eqn.params["mode"] != GatherScatterMode.FILL_OR_DROP)
     added = sets.grouped(written[lands], places[lands], ids.size).reshape(ids.shape)
-    if indices.value is None:
-        added = sets.along(added, numbers.scatter_dims_to_operand_dims)
+    if unknown:
+        added = sets.along(added, unknown)
     elif eqn.primitive.name == "scatter":
         ids = ids.copy()
         np.put(ids, places[fits], 0)
@@ -55,6 +56,16 @@ def dynamic_update_slice(sets: Sets, eqn: JaxprEqn, operand: Item, update: Item,
     result = np.zeros(ids.shape, np.int32) if unknown else ids.copy()
     result[place] = written
     return sets.union(ids, sets.along(result, unknown)) if unknown else result
+
+
+def _starts(indices: Item, zeros: np.ndarray, axes: Sequence[int]) -> tuple[np.ndarray, list[int]]:
+    """The table of indices with zero in the unknown columns, and the axes that those columns index."""
+    if indices.value is not None:
+        return indices.value, []
+    if indices.partly is None:
+        return zeros, list(axes)
+    unknown = [bool(np.isnan(column).any()) for column in np.moveaxis(indices.partly, -1, 0)]
+    return np.where(unknown, 0, indices.partly).astype(int), list(compress(axes, unknown))
 
 
 def _window(shape: tuple[int, ...], starts: Sequence[Item], sizes: tuple[int, ...]) -> tuple[list[int], tuple]:

@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 from distfem.pointwise._jaxprs import evaluate, plain_body
 from distfem.sparse._dependence._expansion import TooDense
 from distfem.sparse._dependence._flatten import Scan
-from distfem.sparse._dependence._item import Item, computed, constant, is_numeric
+from distfem.sparse._dependence._item import Item, computed, constant, is_numeric, partly_fixed
 from distfem.sparse._dependence._rules import RULES
 from distfem.sparse._dependence._sets import Sets
 
@@ -42,7 +42,7 @@ class Interpreter:
         if name == "cond":
             return self._branch(eqn, operands)
         if all(x.ids is None for x in operands):
-            return [Item()] * len(avals)
+            return [partly_fixed(eqn, operands)] if name == "concatenate" and fits else [Item()] * len(avals)
         # An array over all pairs of points is not followed, and neither is what is written to a mutable one.
         if not fits or any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in eqn.invars):
             raise TooDense

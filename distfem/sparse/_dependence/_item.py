@@ -13,10 +13,15 @@ from distfem.pointwise._movement import MOVES
 
 
 class Item(NamedTuple):
-    """An array has a fixed `value`, or depends on the vector through the sets `ids`, or is merely unknown."""
+    """An array has a fixed `value`, or depends on the vector through the sets `ids`, or is merely unknown.
+
+    An unknown table of indices may have some fixed columns, as in `a[arange(n), argmax(a, 1)]`. It is then kept in
+    `partly`, with NaN for each unknown entry.
+    """
 
     value: np.ndarray | None = None
     ids: np.ndarray | None = None
+    partly: np.ndarray | None = None
 
     def ids_or_empty(self, shape: Sequence[int]) -> np.ndarray:
         return np.broadcast_to(np.int32(0), shape) if self.ids is None else self.ids
@@ -26,6 +31,18 @@ def constant(value: Any, aval: Any) -> Item:
     is_unknown = isinstance(value, jax.core.Tracer | jax.ShapeDtypeStruct)
     is_here = not is_unknown and (getattr(value, "is_fully_addressable", True) or value.is_fully_replicated)
     return Item(np.asarray(value, aval.dtype)) if is_here and is_numeric(aval) else Item()
+
+
+def partly_fixed(eqn: JaxprEqn, operands: Sequence[Item]) -> Item:
+    """The result of a concatenation of indices, of which some are unknown."""
+    pieces = []
+    for x, atom in zip(operands, eqn.invars, strict=True):
+        aval: Any = atom.aval
+        if not is_numeric(aval) or aval.dtype.kind not in "iu":
+            return Item()
+        known = x.partly if x.value is None else x.value
+        pieces.append(np.full(aval.shape, np.nan) if known is None else known)
+    return Item(partly=np.concatenate(pieces, eqn.params["dimension"]))
 
 
 def is_numeric(aval: Any) -> bool:

@@ -78,11 +78,11 @@ def _sparse_dot(sets: Sets, ids: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 def _reduce(sets: Sets, eqn: JaxprEqn, operand: Item) -> np.ndarray:
     axes = tuple(eqn.params["axes"])
-    return sets.along(*ids_of(eqn, [operand]), axes).squeeze(axes)
+    return sets.along(ids_of(eqn, [operand])[0], axes).squeeze(axes)
 
 
 def _cumulative(sets: Sets, eqn: JaxprEqn, operand: Item) -> np.ndarray:
-    return sets.along(*ids_of(eqn, [operand]), [eqn.params["axis"]])
+    return sets.along(ids_of(eqn, [operand])[0], [eqn.params["axis"]])
 
 
 def _fft(sets: Sets, eqn: JaxprEqn, operand: Item) -> np.ndarray:
