@@ -13,8 +13,13 @@ from distfem.mesh._region import Region
 from distfem.model._dirichlet import Dirichlet
 from distfem.model._fields import CellData, Field, NodalData
 from distfem.model._history import History
+from distfem.model._interpolated import Embedded
 from distfem.model._operator import Operator
-from distfem.model._terms import Integral
+from distfem.model._periodic import Periodic
+from distfem.model._rigid import Rigid
+from distfem.model._rows import Rows
+from distfem.model._terms import Coupling, Functional, Integral
+from distfem.model._ties import LinearTie, Tie
 from distfem.parallel._loading import box, read_mesh
 from distfem.parallel._startup import init
 from distfem.problem._problem import Problem
@@ -28,20 +33,28 @@ __all__ = [
     "Checkpoint",
     "CheckpointError",
     "ConvergenceError",
+    "Coupling",
     "Dirichlet",
     "DistfemError",
+    "Embedded",
     "Field",
+    "Functional",
     "History",
     "Integral",
+    "LinearTie",
     "Mesh",
     "MeshError",
     "ModelError",
     "NodalData",
     "Operator",
+    "Periodic",
     "Problem",
     "Region",
+    "Rigid",
+    "Rows",
     "Run",
     "Solution",
+    "Tie",
     "box",
     "init",
     "join",

@@ -8,7 +8,7 @@ from partition._coloring_in_turns import greedy_colors_among, row_color_sets
 from partition._decompose import decompose
 from partition._decomposition import Decomposition
 from partition._graph import node_graph
-from partition._halo import Round
+from partition._halo import Round, schedule
 from partition._part import Part
 from partition._quality import Quality
 
@@ -22,4 +22,5 @@ __all__ = [
     "greedy_colors_among",
     "node_graph",
     "row_color_sets",
+    "schedule",
 ]

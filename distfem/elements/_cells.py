@@ -110,3 +110,9 @@ CELL_TYPES: dict[str, CellType] = {
         _cell("wedge6", "prism", 1, lambda e: max(e[0] + e[1], e[2])),
     )
 }
+
+
+def corner_functions(cell: CellType) -> np.ndarray:
+    """(nodes, corners): the linear shape functions at a cell's nodes."""
+    linear = next(each for each in CELL_TYPES.values() if each.shape == cell.shape and each.order == 1)
+    return linear.tabulate(cell.nodes)[0]

@@ -24,7 +24,7 @@ def refusal(path: Path, other: str, difference: str) -> CheckpointError:
 def identity(solution: Solution) -> dict[str, Any]:
     mesh = solution._layout.mesh
     return {
-        "mesh": {"nodes": mesh.n_nodes, "cells": mesh.n_cells, "fingerprint": mesh._fingerprint},
+        "mesh": mesh and {"nodes": mesh.n_nodes, "cells": mesh.n_cells, "fingerprint": mesh._fingerprint},
         "model": _described(solution._model),
         "parameters": _summary(solution._params),
         "energy": float(solution.energy),
@@ -62,7 +62,7 @@ def check_course(path: Path, manifest: dict[str, Any], times: list[float], curve
 
 def check_model(path: Path, manifest: dict[str, Any], model: ConstrainedFunctional, params: Parameters) -> None:
     mesh, saved = model.layout.mesh, manifest["mesh"]
-    if saved["fingerprint"] != mesh._fingerprint:
+    if saved and mesh and saved["fingerprint"] != mesh._fingerprint:
         sizes = f"{saved['nodes']} nodes and {saved['cells']} cells"
         same = (saved["nodes"], saved["cells"]) == (mesh.n_nodes, mesh.n_cells)
         other = "too, but other coordinates or numbering" if same else f"and not {mesh.n_nodes} and {mesh.n_cells}"
@@ -89,7 +89,7 @@ def check_energy(path: Path, manifest: dict[str, Any], solution: Solution) -> No
     z, space = solution._outcome.z, solution._model.space
     system = System(solution._model, solution._params, solution._past)
     lengths = solution._layout.vector(np.broadcast_to(space.lengths, solution._layout.table_shape))
-    disturbed = float(system.evaluate(z + 1e-6 * space.free * space.signs * (lengths + abs(z)))[0])
+    disturbed = float(system.evaluate(system.untie(z) + 1e-6 * space.free * space.signs * (lengths + abs(z)))[0])
     if not abs(now - was) <= abs(disturbed - now):
         difference = f"the energy of its state was {was:.12g}, and is {now:.12g} now, so a density or data has changed"
         raise refusal(path, "another model", difference)

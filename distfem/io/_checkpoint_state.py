@@ -25,19 +25,21 @@ _HISTORY = "history/"
 
 def _tables(model: ConstrainedFunctional, z: jax.Array, past: Past) -> dict[str, Rows]:
     """The past is the one that the step was solved from, so that its solution can be rebuilt in full."""
-    layout, parts, tables = model.layout, model.layout.distribution, {}
+    layout, tables = model.layout, {}
     for kind, vector in ("field", z), ("previous", past.z):
-        table = layout.table(vector)[parts.owned]
-        for field, columns in layout.columns.items():
-            values = table[:, columns].reshape(-1, *field.shape)
+        table = layout.table(vector)
+        for field in layout.fields:
+            parts = layout.sheet(field).ownership
+            values = layout.in_table(table, field)[parts.owned].reshape(-1, *field.shape * (field.mesh is not None))
             tables[f"{kind}/{field.name}"] = Rows(parts.node_ids[parts.owned], values)
     return tables | {_HISTORY + key: Rows(*rows) for key, rows in model.functional.histories.to_host(past).items()}
 
 
 def _vector(model: ConstrainedFunctional, tables: Mapping[str, Rows], kind: str) -> jax.Array:
     layout, table = model.layout, np.zeros(model.layout.table_shape)
-    for field, columns in layout.columns.items():
-        table[layout.distribution.owned, columns] = tables[f"{kind}/{field.name}"].values.reshape(-1, field._size)
+    for field in layout.fields:
+        values = tables[f"{kind}/{field.name}"].values.reshape(-1, field._width)
+        layout.in_table(table, field)[layout.sheet(field).ownership.owned] = values
     return layout.vector(table)
 
 
@@ -55,7 +57,7 @@ def encode(solution: Solution, log: Log, times: list[float]) -> tuple[dict[str, 
     arrays: dict[str, Any] = {}
     entries: dict[str, dict[str, Any]] = {}
     for name, rows in _tables(solution._model, solution._outcome.z, solution._past).items():
-        key, ranges = f"array{len(arrays)}", Ranges(solution._layout.distribution, rows.ids)
+        key, ranges = f"array{len(arrays)}", Ranges(solution._layout.ownership, rows.ids)
         arrays[key] = ranges.spread(rows.values)
         entries[name] = {"key": key, "first": ranges.first, "rows": _numbers(rows), "checksum": joint_checksum(*rows)}
     for name, curve in log.curves.items():
@@ -92,7 +94,7 @@ def decode(
     for name, rows in tables.items():
         if name not in entries or entries[name]["rows"] != _numbers(rows):
             raise match.refusal(path, "another model", f"{name!r} is on other cells")
-    ranges = {name: Ranges(model.layout.distribution, rows.ids) for name, rows in tables.items()}
+    ranges = {name: Ranges(model.layout.ownership, rows.ids) for name, rows in tables.items()}
     wanted: dict[str, Any] = {entry["key"]: None for entry in entries.values()}
     for name, rows in tables.items():
         shape, sharding = (ranges[name].n_rows, *rows.values.shape[1:]), NamedSharding(model.layout.devices, SPLIT)

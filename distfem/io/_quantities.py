@@ -13,6 +13,7 @@ from distfem.model._fields import Data, NodalData
 from distfem.model._history import History
 from distfem.model._parameters import with_parameters
 from distfem.parallel._devices import is_traced
+from distfem.parallel._distribution import distribute
 from distfem.problem._solution import Solution
 
 
@@ -27,18 +28,27 @@ class Quantities:
         if is_traced(solution._state):
             raise ModelError("A solution cannot be written inside jax.grad. Solve again outside it, and write that.")
         layout = solution._layout
-        mesh, parts = layout.mesh, layout.distribution
+        mesh = solution._region(None).mesh
+        parts = distribute(mesh, layout.devices)
         own = [(block, parts.owns(block)) for block in mesh._blocks]
         cell_ids = np.concatenate([block.cell_ids[rows] for block, rows in own])
         nodes = parts.owned.copy()
         for block, rows in own:
             nodes[block.nodes[rows]] = True
-        node_ids, table = mesh._held_ids[nodes], layout.table(solution._outcome.z)[nodes]
+        node_ids, table = mesh._held_ids[nodes], layout.table(solution._outcome.z)
 
-        point_data = {each.name: table[:, layout.columns[each]].reshape(-1, *each.shape) for each in layout.fields}
-        cell_data = {}
+        point_data, cell_data = {}, {}
+        for field in (each for each in layout.fields if each.mesh is mesh):
+            values = layout.in_table(table, field).reshape(-1, *field.shape)
+            if field._nodal:
+                point_data[field.name] = values[nodes]
+            else:
+                cell_data[field.name] = values
+        points = mesh._held_points[nodes]
+        if mesh in layout.points:
+            points = np.asarray(layout.points[mesh]._evaluate(solution._params.value))[node_ids]
         for name, quantity in self._derived.items():
-            if name in point_data:
+            if any(name == each.name for each in layout.fields):
                 raise ModelError(f"The derived quantity {name!r} has the name of a field. Choose another.")
             if not isinstance(quantity, Data):
                 cell_data[name] = self._cell_means(solution, name, cell_ids)
@@ -53,11 +63,11 @@ class Quantities:
 
         places = np.cumsum(nodes, dtype=np.int32) - 1
         cells = {block.cell.name: places[right_handed(block)[rows]] for block, rows in own}
-        return Grid(node_ids, mesh._held_points[nodes], cell_ids, cells, point_data, cell_data)
+        return Grid(node_ids, points, cell_ids, cells, point_data, cell_data)
 
     def _cell_means(self, solution: Solution, name: str, cell_ids: np.ndarray) -> np.ndarray:
         """Over the cells of the highest dimension, a history's region, or the regions of a mapping to functions."""
-        key, quantity = (solution._model, name), self._derived[name]
+        key, quantity = (solution._model.functional, name), self._derived[name]
         if key not in self._means:
             by_region = quantity.items() if isinstance(quantity, Mapping) else [(None, quantity)]
             self._means[key] = [_CellMean(solution, function, where) for where, function in by_region]
@@ -81,7 +91,7 @@ class _CellMean:
             raise ModelError(f"A derived quantity must be a function (q, p), a df.History or data, not {quantity!r}.")
         function = (lambda q, p: q.value(quantity)) if self._is_history else with_parameters(quantity)
         where = quantity._region if self._is_history and where is None else where
-        region: Region = solution._layout.mesh[where] if isinstance(where, str) else solution._region(where)
+        region: Region = solution._region(None).mesh[where] if isinstance(where, str) else solution._region(where)
         if not region._blocks or not all(block.is_cells for block in region._blocks):
             raise ModelError(
                 f"Derived quantities are written on cells, and {region!r} is not made of the mesh's cells."

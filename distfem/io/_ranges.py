@@ -7,7 +7,7 @@ import numpy as np
 
 from distfem.parallel import _host
 from distfem.parallel._devices import local_pieces, split
-from distfem.parallel._distribution import Distribution
+from distfem.parallel._ownership import Ownership
 
 
 class Rows(NamedTuple):
@@ -20,7 +20,7 @@ class Rows(NamedTuple):
 class Ranges:
     """The numbers from the least to the greatest that any process has, in one range for each device."""
 
-    def __init__(self, distribution: Distribution, ids: np.ndarray) -> None:
+    def __init__(self, distribution: Ownership, ids: np.ndarray) -> None:
         self._distribution = distribution
         bounds = np.array([-int(ids.min(initial=np.iinfo(np.int32).max)), int(ids.max(initial=0))])
         negated_first, last = _host.largest(bounds).tolist()

@@ -23,6 +23,12 @@ def default_batch_size(devices: DeviceMesh, n_points: int) -> int:
     return max((_CPU_POINTS if devices.devices[0].platform == "cpu" else _GPU_POINTS) // n_points, 32)
 
 
+def _batched(array: np.ndarray, n_batches: int, size: int) -> np.ndarray:
+    padding = [(0, n_batches * size - len(array))] + [(0, 0)] * (array.ndim - 1)
+    padded = np.pad(array, padding, "edge") if len(array) else np.pad(array, padding)
+    return padded.reshape(n_batches, size, *array.shape[1:])
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Batches:
@@ -33,6 +39,7 @@ class Batches:
     real: jax.Array  # (batches, cells)
     places: jax.Array | None  # (batches, cells), the rows of history
     data: dict[Source, jax.Array]  # (batches, cells, ...)
+    links: dict[Source, jax.Array]  # (batches, cells, entries) among the fetched DoFs, of fields that are not nodal
     some_part_empty: bool = field(metadata={"static": True})
 
     @classmethod
@@ -44,9 +51,7 @@ class Batches:
         size = min(-(-max(counts) // (8 * n_batches)) * 8, batch_size)
 
         def batched(array: np.ndarray) -> np.ndarray:
-            padding = [(0, n_batches * size - len(array))] + [(0, 0)] * (array.ndim - 1)
-            padded = np.pad(array, padding, "edge") if len(array) else np.pad(array, padding)
-            return padded.reshape(n_batches, size, *array.shape[1:])
+            return _batched(array, n_batches, size)
 
         def cellwise(of_cells: Callable[[np.ndarray], np.ndarray]) -> jax.Array:
             return split(devices, lambda part: batched(of_cells(rows[part][1])))
@@ -58,8 +63,14 @@ class Batches:
             split(devices, lambda part: (np.arange(n_batches * size) < len(rows[part][1])).reshape(n_batches, size)),
             cellwise(distribution.places) if any(isinstance(each, History) for each in sources) else None,
             {each: cellwise(each._at) for each in sources if isinstance(each, CellData) and each._fixed is not None},
+            {},
             min(counts) == 0,
         )
+
+    def like(self, piece: Callable[[int], np.ndarray]) -> jax.Array:
+        """The split array (batches, cells, ...) of each part's entries for its real cells."""
+        devices = self.real.sharding.mesh  # type: ignore[attr-defined]
+        return split(devices, lambda part: _batched(piece(part), len(self.real) // devices.size, self.real.shape[1]))
 
     def on_host(self, array: jax.Array) -> np.ndarray:
         """The entries for this process's real cells of a split array (batches, cells, ...)."""

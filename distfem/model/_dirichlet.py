@@ -10,6 +10,7 @@ import numpy as np
 from distfem._errors import ModelError
 from distfem.mesh._mesh import Mesh
 from distfem.mesh._region import Region, as_region
+from distfem.model._components import checked_components, select
 from distfem.model._fields import Field
 from distfem.model._layout import Layout
 from distfem.model._parameters import Parameters, blaming, with_parameters
@@ -24,25 +25,23 @@ class Dirichlet:
     """Prescribes a field, or some of its components, on the nodes of a region.
 
     `value` is a constant or a function `(x, p) -> value` of one node. It gives one number for all the components, one
-    for each listed component, or the field's whole value.
+    for each listed component, or the field's whole value. A field with no node takes None as its region.
     """
 
     def __init__(
-        self, field: Field, region: Mesh | Region, value: Any, components: int | Sequence[int] | None = None
+        self, field: Field, region: Mesh | Region | None, value: Any, components: int | Sequence[int] | None = None
     ) -> None:
         if not isinstance(field, Field):
             raise ModelError(f"df.Dirichlet takes a df.Field first, not {field!r}.")
-        self._field, self._region = field, as_region(region)
-        if self._region.mesh is not field.mesh:
+        if field.mesh is None and region is not None:
+            raise ModelError(f"{field!r} has no nodes, so give None as its region.")
+        self._field = field
+        self._region: Any = None if field.mesh is None else as_region(region)
+        if field.mesh is not None and self._region.mesh is not field.mesh:
             raise ModelError(f"{self._region!r} is on another mesh than {field!r}. Use one mesh for both.")
-        self._components = np.arange(field._size) if components is None else np.atleast_1d(components)
-        listed = self._components
-        valid = listed.ndim == 1 and listed.dtype.kind in "iu" and set(listed.tolist()) <= set(range(field._size))
-        if not valid or not 0 < len(set(listed.tolist())) == len(listed):
-            raise ModelError(
-                f"The components of {field!r} are the numbers 0 to {field._size - 1}, each at most once, "
-                f"not {components!r}."
-            )
+        if field._item == "cell" and self._region.kind != "cells":
+            raise ModelError(f"{field!r} has one value a cell, and {self._region!r} has no cells. Use mesh.cells(...).")
+        self._components = checked_components(field, field.shape, components)
         if callable(value):
             self._value = with_parameters(value)
             return
@@ -54,23 +53,22 @@ class Dirichlet:
         self._value = lambda x, p: constant
 
     def _select(self, value: Any, xp: Any) -> Any:
-        """One number for each prescribed component."""
-        count = len(self._components)
-        if value.shape in ((), (count,)):
-            return xp.broadcast_to(value, (count,))
-        if value.shape == self._field.shape:
-            return value.ravel()[self._components]
-        raise ModelError(
-            f"The value of {self!r} has shape {value.shape}. Give one number, {count} for the prescribed components, "
-            f"or the field's shape {self._field.shape}. Values that vary need a function (x, p) -> value."
-        )
+        return select(value, self._field.shape, self._components, xp, self)
 
-    def _values(self, points: Any, p: Any) -> jax.Array:
+    def _values(self, points: Any, ids: Any, p: Any) -> jax.Array:
+        """One row for each node, cell or entry."""
         with blaming(f"the value of {self!r}", p):
-            return jax.vmap(lambda x: self._select(jnp.asarray(self._value(x, p), float), jnp))(points)
+            if self._region is not None:
+                return jax.vmap(lambda x: self._select(jnp.asarray(self._value(x, p), float), jnp))(points)
+            values = self._select(jnp.asarray(self._value(None, p), float), jnp)
+            return jnp.zeros(self._field._size).at[self._components].set(values)[ids, None]
+
+    def _describe(self) -> list[Any]:
+        where = [] if self._region is None else [self._region.name, len(self._region)]
+        return [self._field.name, *where, self._components.tolist()]
 
     def __repr__(self) -> str:
-        return f"Dirichlet({self._field.name!r}, {self._region.name!r})"
+        return f"Dirichlet({self._field.name!r}, {self._region and self._region.name!r})"
 
 
 class Lift:
@@ -78,47 +76,72 @@ class Lift:
 
     def __init__(self, constraints: Sequence[Dirichlet], layout: Layout) -> None:
         self.constraints, self.layout = constraints, layout
+        self._own = {each: self._own_items(each) for each in constraints}
         self.fixed = np.zeros(layout.table_shape, bool)
         for each in constraints:
             self.fixed |= self.mask(each)
-        layout.distribution.fill_ghosts(self.fixed)
-        self._tables = [self._table(self._own_nodes(each)) for each in constraints]
+        layout.ownership.fill_ghosts(self.fixed)
+        self._tables = [self._table(each) for each in constraints]
         self._program = program(layout.devices, self._lift, (SPLIT, SPLIT, SHARED), (SPLIT, SHARED))
 
     def columns(self, constraint: Dirichlet) -> np.ndarray:
-        return self.layout.columns[constraint._field].start + constraint._components
+        within = np.zeros(1, int) if constraint._region is None else constraint._components
+        return self.layout.columns[constraint._field].start + within
 
-    def _own_nodes(self, constraint: Dirichlet) -> np.ndarray:
-        nodes = constraint._region._node_ids
-        return nodes[self.layout.distribution.owned[nodes]]
+    def _own_items(self, constraint: Dirichlet) -> np.ndarray:
+        """The nodes, cells or entries that this process sets, among those that it holds of the field's kind."""
+        field, region = constraint._field, constraint._region
+        ownership = self.layout.sheet(field).ownership
+        if region is None:
+            items = constraint._components
+        elif field._nodal:
+            items = region._node_ids
+        else:
+            items = np.flatnonzero(np.isin(ownership.node_ids, np.concatenate([b.cell_ids for b in region._blocks])))
+        if field._on_vertices:
+            corners = [block.nodes[:, : block.cell.n_corners].ravel() for block in field.mesh._blocks]
+            items = items[np.isin(items, np.concatenate(corners))]
+        items = items[ownership.owned[items]]
+        if not _host.total(len(items)):
+            raise ModelError(f"{constraint!r} holds no place at which the field has an unknown. Choose another region.")
+        return items
+
+    def _rows(self, constraint: Dirichlet) -> np.ndarray:
+        return self.layout.sheet(constraint._field).held.start + self._own[constraint]
 
     def mask(self, constraint: Dirichlet) -> np.ndarray:
         """The entries that a constraint prescribes in this process's own rows."""
         mask = np.zeros(self.layout.table_shape, bool)
-        mask[self._own_nodes(constraint)[:, None], self.columns(constraint)] = True
+        mask[self._rows(constraint)[:, None], self.columns(constraint)] = True
         return mask
 
-    def _table(self, nodes: np.ndarray) -> tuple[jax.Array, jax.Array]:
-        """The slots and positions of a region's nodes. Padding has a real position and a slot out of range."""
-        parts = self.layout.distribution
-        size = _host.largest(np.bincount(parts.owner[nodes]).max(initial=0))
+    def _table(self, constraint: Dirichlet) -> tuple[jax.Array, ...]:
+        """The slots, positions and numbers of a region's nodes. Padding is a real node with a slot out of range."""
+        sheet, items = self.layout.sheet(constraint._field), self._own[constraint]
+        parts = sheet.ownership
+        size = _host.largest(np.bincount(parts.owner[items]).max(initial=0))
 
         def padded(values: np.ndarray, padding: Any) -> jax.Array:
             def piece(part: int) -> np.ndarray:
-                own = values[parts.owner[nodes] == part]
+                own = values[parts.owner[items] == part]
                 return np.concatenate([own, np.full((size - len(own), *own.shape[1:]), padding, own.dtype)])
 
             return split(parts.devices, piece)
 
-        somewhere = _host.first(parts.points[nodes[:1]].tolist())
-        return padded(parts.slot[nodes], parts.n_owned), padded(parts.points[nodes], somewhere)
+        some, somewhere = _host.first([(parts.node_ids[each], parts.points[each].tolist()) for each in items[:1]])
+        slots = padded(sheet.window.rows.start + parts.slot[items], self.layout.ownership.n_owned)
+        return slots, padded(parts.points[items], somewhere), padded(parts.node_ids[items], some)
 
-    def _lift(self, tables: list[tuple[jax.Array, jax.Array]], z: jax.Array, params: Parameters) -> tuple[Any, Any]:
+    def _values(self, constraint: Dirichlet, points: Any, ids: Any, params: Parameters) -> jax.Array:
+        moved = self.layout.points.get(constraint._field.mesh) if constraint._field._nodal else None
+        return constraint._values(points if moved is None else moved._evaluate(params.value)[ids], ids, params.value)
+
+    def _lift(self, tables: list[tuple[jax.Array, ...]], z: jax.Array, params: Parameters) -> tuple[Any, Any]:
         """The lifted vector, and for each constraint its largest value and how far later ones overwrote it."""
         table = z.reshape(-1, self.layout.n_columns)
         written = []
-        for constraint, (slots, points) in zip(self.constraints, tables, strict=True):
-            where, values = (slots[:, None], self.columns(constraint)), constraint._values(points, params.value)
+        for constraint, (slots, *nodes) in zip(self.constraints, tables, strict=True):
+            where, values = (slots[:, None], self.columns(constraint)), self._values(constraint, *nodes, params)
             table = table.at[where].set(values, mode="drop")
             written.append((where, values))
         checks = []
@@ -143,18 +166,20 @@ class Lift:
 
     def _host_table(self, constraint: Dirichlet, params: Parameters) -> np.ndarray:
         """A constraint's values in this process's own rows, and zero elsewhere."""
-        nodes, table = self._own_nodes(constraint), np.zeros(self.layout.table_shape)
-        values = constraint._values(self.layout.distribution.points[nodes], jax.device_put(params).value)
-        table[nodes[:, None], self.columns(constraint)] = values
+        parts, items = self.layout.sheet(constraint._field).ownership, self._own[constraint]
+        table = np.zeros(self.layout.table_shape)
+        values = self._values(constraint, parts.points[items], parts.node_ids[items], jax.device_put(params))
+        table[self._rows(constraint)[:, None], self.columns(constraint)] = values
         return table
 
-    def _place(self, node: int) -> str:
-        parts = self.layout.distribution
-        return f"node {parts.node_ids[node]}, x = {parts.points[node]}"
+    def _place(self, field: Field, row: int) -> str:
+        sheet = self.layout.sheet(field)
+        item, parts = row - sheet.held.start, sheet.ownership
+        return f"{field._item} {parts.node_ids[item]}" + f", x = {parts.points[item]}" * (field.mesh is not None)
 
     def _name_undefined(self, constraint: Dirichlet, params: Parameters) -> None:
         nodes = np.flatnonzero(~np.isfinite(self._host_table(constraint, params)).all(axis=1))
-        place = _host.first([self._place(node) for node in nodes[:1]])
+        place = _host.first([self._place(constraint._field, node) for node in nodes[:1]])
         raise ModelError(f"The value of {constraint!r} is not finite at {place}. Make it a number there.")
 
     def _name_conflict(self, first: Dirichlet, params: Parameters) -> None:
@@ -164,8 +189,9 @@ class Lift:
             gaps = np.abs(theirs - mine) * (self.mask(first) & self.mask(second))
             if gaps.any():
                 node, column = divmod(int(gaps.argmax()), gaps.shape[1])
+                component = column - self.layout.columns[first._field].start
                 text = (
-                    f"at {self._place(node)}, component {column - self.layout.columns[first._field].start} is "
+                    f"at {self._place(first._field, node)}, component {component} is "
                     f"{mine[node, column]:g} by {first!r} and {theirs[node, column]:g} by {second!r}"
                 )
                 conflicts.append((-gaps.max(), text))

@@ -1,59 +1,79 @@
-"""A functional cut into parts: its kernels, and the compiled programs for the energy and its derivatives."""
+"""A functional cut into parts: its summands, and the compiled programs for the energy and its derivatives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from distfem._errors import ModelError
-from distfem.mesh._block import Block
+from distfem.model._couplings import RowTerm
 from distfem.model._histories import Histories
-from distfem.model._kernel import Kernel
+from distfem.model._integrals import Integrals
 from distfem.model._layout import Layout
-from distfem.model._moduli import StoredTangent
 from distfem.model._parameters import Parameters
-from distfem.model._passes import Arrays, Passes
-from distfem.model._point import Point, Reads, inspect_quantity
-from distfem.model._terms import Integral
+from distfem.model._past import Past, State
+from distfem.model._pieces import OnSheet, Summed, add_all
+from distfem.model._terms import Coupling, Functional, Integral, ReadTerm
+from distfem.model._whole import WholeTerm
 from distfem.parallel._devices import SHARED, SPLIT, program, total
 
-
-@dataclass(frozen=True)
-class ReadTerm:
-    """A term, with what its density reads."""
-
-    term: Integral
-    label: str
-    reads: Reads
-
-    @classmethod
-    def of(cls, term: Integral, position: int, params: Parameters) -> "ReadTerm":
-        label = f"term {position + 1}, {term!r}"
-        reads, shape = inspect_quantity(term._density, term._region, params, f"the density of {label}")
-        if shape != ():
-            raise ModelError(
-                f"The density of {label} is not a scalar: it has shape {shape}. Contract it to one number, for example "
-                "with jnp.sum or jnp.vdot."
-            )
-        return cls(term, label, reads)
+_ROOT = "A square root, norm, fractional power or eigenvalue is the usual cause at zero: add a tiny constant under it."
+_FAULTS = [
+    ("", "Look for the log or root of a negative number, a division by zero, or an inverted cell. If zero is no valid "
+     "state, start from one with solve(initial={field: value})."),
+    ("first derivative of the ", _ROOT),
+    ("second derivative of the ", _ROOT),
+]  # fmt: skip
 
 
-class DiscreteFunctional(Passes):
+class Summand(Protocol):
+    """Some terms. The methods that take `arrays` run inside a program, and give the part's share."""
+
+    arrays: Any
+
+    def arrays_at(self, z: jax.Array, params: Parameters) -> Any: ...
+
+    def touch(self, table: np.ndarray) -> None:
+        """Mark the entries of a host table that have an equation."""
+
+    def energy(self, arrays: Any, state: State) -> jax.Array: ...
+
+    def evaluate(self, arrays: Any, state: State, magnitudes: bool) -> tuple[jax.Array, jax.Array]:
+        """The energy and the residual. With `magnitudes`, rows add their forces' absolute values."""
+
+    def jvp(self, arrays: Any, state: State, v: jax.Array) -> jax.Array: ...
+
+    def linearize(self, arrays: Any, state: State) -> list[Any]:
+        """Pieces of the tangent."""
+
+    def fault(self, state: State, order: int) -> str | None:
+        """Where the derivative of this order is not finite, in words."""
+
+
+class AllArrays(NamedTuple):
+    summands: tuple[Any, ...]
+    past: Any
+
+
+class DiscreteFunctional:
     """The functional without its constraints. Each program takes `arrays` first and the parameters last."""
 
     def __init__(self, terms: Sequence[ReadTerm], layout: Layout, params: Parameters, batch_size: int | None) -> None:
         self.terms, self.layout = terms, layout
-        uses = [(each, block) for each in terms for block in each.term._region._blocks]
-        self.histories = Histories([(each.reads, block, each.term._degree) for each, block in uses], layout, params)
-        # Terms on the same points share one pass over the cells.
-        groups: dict[tuple[Block, int], list[ReadTerm]] = {}
-        for each, block in uses:
-            groups.setdefault((block, self.histories.degree(each.reads, block, each.term._degree)), []).append(each)
-        self.groups = list(groups.values())
-        super().__init__([self.kernel_of(group, *key) for key, group in groups.items()], layout, batch_size)
+        self.histories = Histories(terms, layout, params)
+        by_mesh: dict[Any, list[ReadTerm]] = {}
+        for each in terms:
+            if isinstance(each.term, Integral):
+                by_mesh.setdefault(each.term._region.mesh, []).append(each)
+        self.integrals = [Integrals(some, layout, self.histories, batch_size) for some in by_mesh.values()]
+        self.kernels = [kernel for each in self.integrals for kernel in each.kernels]
+        self.wholes = [WholeTerm(each, layout, params) for each in terms if isinstance(each.term, Functional)]
+        couplings = [RowTerm(each, layout) for each in terms if isinstance(each.term, Coupling)]
+        self._summands: list[Summand] = [*self.integrals, *couplings, *self.wholes]  # type: ignore[list-item]
+        self.is_plain = layout.is_plain and len(self._summands) == len(self.integrals) == 1
+        self.arrays = AllArrays(tuple(each.arrays for each in self._summands), None)
 
         at_state = (SPLIT, SPLIT, SHARED)
         self.energy = program(layout.devices, self._energy, at_state, SHARED)
@@ -62,50 +82,47 @@ class DiscreteFunctional(Passes):
         self.jvp = program(layout.devices, self._jvp, (SPLIT, SPLIT, SPLIT, SHARED), SPLIT)
         self.linearize = program(layout.devices, self._linearize, at_state, SPLIT)
 
-    def kernel_of(self, group: Sequence[ReadTerm], block: Block, degree: int) -> Kernel:
-        def density(q: Point, p: Any) -> Any:
-            return sum(each.term._factor * jnp.asarray(each.term._density(q, p), float) for each in group)
-
-        reads = Reads()
-        for each in group:
-            reads |= each.reads
-        return Kernel(density, reads, block, degree, self.layout.columns)
+    def arrays_at(self, z: jax.Array, past: Past, params: Parameters) -> AllArrays:
+        return AllArrays(tuple(each.arrays_at(z, params) for each in self._summands), past)
 
     def touched(self) -> np.ndarray:
-        """Which entries of the table (held nodes, columns) some term reads. The others are not unknowns."""
+        """Which entries of this process's own rows have an equation. The others are not unknowns."""
         touched = np.zeros(self.layout.table_shape, bool)
-        for kernel in self.kernels:
-            for field in kernel.reads.fields:
-                nodes = np.zeros(len(touched), bool)
-                nodes[kernel.block.nodes if field in kernel.reads.gradients else kernel.block.own_nodes] = True
-                touched[nodes, self.layout.columns[field]] = True
+        for each in self._summands:
+            each.touch(touched)
         return touched
 
-    def _energy(self, arrays: Arrays, z: jax.Array, params: Parameters) -> jax.Array:
-        u = self.with_ghosts(arrays, z)
-        return total(sum(kernel.energy(u, inputs) for kernel, inputs in self.work(arrays, params)))
+    def _each(self, method: str, arrays: AllArrays, z: jax.Array, params: Parameters, *more: Any) -> list[Any]:
+        state, pairs = State(z, arrays.past, params), zip(self._summands, arrays.summands, strict=True)
+        return [getattr(each, method)(own, state, *more) for each, own in pairs]
+
+    def _energy(self, arrays: AllArrays, z: jax.Array, params: Parameters) -> jax.Array:
+        return total(add_all(self._each("energy", arrays, z, params)))
 
     def _evaluate(
-        self, arrays: Arrays, z: jax.Array, params: Parameters, magnitudes: bool = False
+        self, arrays: AllArrays, z: jax.Array, params: Parameters, magnitudes: bool = False
     ) -> tuple[jax.Array, jax.Array]:
-        """The energy and its gradient."""
-        u = self.with_ghosts(arrays, z)
-        sums = jnp.zeros(()), jnp.zeros_like(u)
-        for kernel, inputs in self.work(arrays, params):
-            sums = kernel.add_residual(sums, u, inputs, magnitudes)
-        return total(sums[0]), arrays.halo.accumulate(sums[1]).ravel()
+        energies, residuals = zip(*self._each("evaluate", arrays, z, params, magnitudes), strict=True)
+        return total(add_all(energies)), add_all(residuals)
 
-    def _force_magnitudes(self, arrays: Arrays, z: jax.Array, params: Parameters) -> jax.Array:
+    def _force_magnitudes(self, arrays: AllArrays, z: jax.Array, params: Parameters) -> jax.Array:
         return self._evaluate(arrays, z, params, magnitudes=True)[1]
 
-    def _jvp(self, arrays: Arrays, z: jax.Array, v: jax.Array, params: Parameters) -> jax.Array:
-        u, direction = self.with_ghosts(arrays, z), self.with_ghosts(arrays, v)
-        product = jnp.zeros_like(u)
-        for kernel, inputs in self.work(arrays, params):
-            product = kernel.add_product(product, u, direction, inputs)
-        return arrays.halo.accumulate(product).ravel()
+    def _jvp(self, arrays: AllArrays, z: jax.Array, v: jax.Array, params: Parameters) -> jax.Array:
+        return add_all(self._each("jvp", arrays, z, params, v))
 
-    def _linearize(self, arrays: Arrays, z: jax.Array, params: Parameters) -> StoredTangent:
-        u = self.with_ghosts(arrays, z)
-        moduli = [kernel.moduli(u, inputs) for kernel, inputs in self.work(arrays, params) if kernel.reads.fields]
-        return StoredTangent(arrays.halo, tuple(each for each in moduli if each.entries), self.layout.n_columns)
+    def _linearize(self, arrays: AllArrays, z: jax.Array, params: Parameters) -> Any:
+        pieces = [piece for some in self._each("linearize", arrays, z, params) for piece in some]
+        return pieces[0].inner if self.is_plain and isinstance(pieces[0], OnSheet) else Summed(tuple(pieces))
+
+    def name_non_finite(self, state: State) -> NoReturn:
+        """Raise the error that says where the energy or one of its derivatives is NaN or infinite."""
+        if not jnp.isfinite(state.z).all():
+            raise ModelError("The DoF vector holds NaN or infinite values. Give a number at every node.")
+        for order, (derivative, mend) in enumerate(_FAULTS):
+            for each in self._summands:
+                if fault := each.fault(state, order):
+                    raise ModelError(f"The {derivative}{fault}. {mend}")
+        raise ModelError(
+            "The result overflows or is NaN although each cell's share is finite. Check the inputs' sizes."
+        )

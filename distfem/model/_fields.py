@@ -11,17 +11,17 @@ import numpy as np
 
 from distfem._errors import ModelError
 from distfem.mesh._mesh import Mesh
-from distfem.mesh._region import as_region
+from distfem.mesh._region import Region, as_region
 
 _serial_numbers = itertools.count()
 
 
 class Source:
-    """Something on a mesh that `q.value` accepts. Sources sort in their order of creation."""
+    """Something that `q.value` accepts. Sources sort in their order of creation."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        if not isinstance(mesh, Mesh):
-            raise ModelError(f"{type(self).__name__} needs a df.Mesh, not {mesh!r}. Pass the whole mesh.")
+    _nodal = False  # whether it has a value at each node, and so a gradient
+
+    def __init__(self, mesh: Any) -> None:
         self.mesh = mesh
         self._serial = next(_serial_numbers)
 
@@ -33,43 +33,99 @@ class Source:
 
 
 class Field(Source):
-    """An unknown with a value of the given shape at each node. `shape=()` is a scalar field."""
+    """An unknown with a value of the given shape at each node of a mesh or region. `shape=()` is a scalar field.
 
-    def __init__(self, name: str, mesh: Mesh, shape: tuple[int, ...] | int = ()) -> None:
+    `order=1` is linear even on quadratic cells, and `order=0` has one value a cell. With None for the mesh, the field
+    is a single array of that shape.
+    """
+
+    def __init__(
+        self, name: str, mesh: Mesh | Region | None, shape: tuple[int, ...] | int = (), *, order: int | None = None
+    ) -> None:
         if not isinstance(name, str) or not name:
             raise ModelError(f'A field needs a name first, as in df.Field("u", mesh), not {name!r}.')
-        super().__init__(mesh)
+        if not isinstance(mesh, Mesh | Region | None):
+            raise ModelError(f"Field needs a df.Mesh, a region of one, or None, not {mesh!r}.")
+        super().__init__(mesh.mesh if isinstance(mesh, Region) else mesh)
+        self._region = mesh if isinstance(mesh, Region) else None
         sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         if not all(isinstance(size, int | np.integer) and size > 0 for size in sizes):
             raise ModelError(f"The shape of field {name!r} must be positive whole numbers such as (3,), not {shape!r}.")
+        highest = 0 if mesh is None else max(block.cell.order for block in self.mesh._blocks)
+        if order is not None and (mesh is None or order not in range(highest + 1)):
+            mend = f"Its mesh allows 0 to {highest}." if highest else "A field with no node has none."
+            raise ModelError(f"Field {name!r} cannot have the order {order!r}. {mend}")
+        if order == 0 and self._region is not None and self._region.kind != "cells":
+            raise ModelError(f"Field {name!r} has one value a cell, so it needs a region of cells, not {mesh!r}.")
         self.name = name
         self.shape = tuple(map(int, sizes))
         self._size = math.prod(self.shape)
-        self.previous = Previous(self)
+        self._nodal = mesh is not None and order != 0
+        self._is_vector = self._nodal and self.shape == (self.mesh.dim,)  # so it may be a displacement
+        self._on_vertices = order == 1 and highest > 1
+        # A field with no node takes a row of the DoF table for each entry, so that it adds only one column.
+        self._item, self._width = ("entry", 1) if mesh is None else ("node" if self._nodal else "cell", self._size)
+        self.previous, self.test, self.passive = Previous(self), Test(self), Passive(self)
+
+    @property
+    def _whole_shape(self) -> tuple[int, ...]:
+        if self.mesh is None:
+            return self.shape
+        return self.mesh.n_nodes if self._nodal else self.mesh.n_cells, *self.shape
 
     def _shape(self, p: Any) -> tuple[int, ...]:
         return self.shape
+
+    def _from(self, now: Any, change: Any, before: Any) -> Any:
+        """What a function reads, from the field's values, a change to them (or None), and the last step's."""
+        return now if change is None else now + change
 
     def __repr__(self) -> str:
         return f"Field({self.name!r}, shape={self.shape})"
 
 
-class Previous(Source):
-    """A field as the last converged step left it."""
+class Aspect(Source):
+    """Another way to read a field."""
 
     def __init__(self, field: Field) -> None:
         super().__init__(field.mesh)
-        self.field = field
+        self.field, self._nodal = field, field._nodal
 
     def _shape(self, p: Any) -> tuple[int, ...]:
         return self.field.shape
 
     def __repr__(self) -> str:
-        return f"{self.field!r}.previous"
+        return f"{self.field!r}.{type(self).__name__.lower()}"
+
+
+class Previous(Aspect):
+    """A field as the last converged step left it."""
+
+    def _from(self, now: Any, change: Any, before: Any) -> Any:
+        return before
+
+
+class Test(Aspect):
+    """A field's test function."""
+
+    def _from(self, now: Any, change: Any, before: Any) -> Any:
+        return jnp.zeros_like(now) if change is None else change
+
+
+class Passive(Aspect):
+    """A field's present value, by which the term is not varied."""
+
+    def _from(self, now: Any, change: Any, before: Any) -> Any:
+        return now
 
 
 class Data(Source):
     """Known values, one a node or a cell: a fixed array, or a function of the parameters."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        if not isinstance(mesh, Mesh):
+            raise ModelError(f"{type(self).__name__} needs a df.Mesh, not {mesh!r}. Pass the whole mesh.")
+        super().__init__(mesh)
 
     def _store(self, values: Any, count: int, item: str, held: np.ndarray) -> None:
         """Of fixed values, only those for the `held` nodes or cells are kept."""
@@ -114,6 +170,8 @@ class Data(Source):
 
 class NodalData(Data):
     """Known values at the nodes, for `q.value` and `q.grad`: an array `(n_nodes, ...)` or a function `p -> array`."""
+
+    _nodal = True
 
     def __init__(self, mesh: Mesh, values: Any) -> None:
         super().__init__(mesh)

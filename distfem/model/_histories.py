@@ -15,20 +15,24 @@ from distfem.model._kernel import Kernel
 from distfem.model._layout import Layout
 from distfem.model._parameters import Parameters
 from distfem.model._passes import Arrays, Passes
-from distfem.model._past import Past
-from distfem.model._point import Reads, inspect_quantity
+from distfem.model._past import Past, State
+from distfem.model._point import inspect_quantity
+from distfem.model._reads import Reads
+from distfem.model._row_histories import RowHistory
+from distfem.model._row_pass import inspect_row_function
+from distfem.model._terms import Integral, ReadTerm
 from distfem.parallel import _host
 from distfem.parallel._devices import SHARED, SPLIT, is_traced, local_pieces, program, split, total
+from distfem.parallel._distribution import distribute
 
 
 class Histories:
     """On one cell type, all histories and all functions that read them share one quadrature rule."""
 
-    def __init__(self, readers: Sequence[tuple[Reads, Block, int | None]], layout: Layout, params: Parameters) -> None:
-        """`readers` has what each term reads, on which block, and the degree that it asks for."""
+    def __init__(self, terms: Sequence[ReadTerm], layout: Layout, params: Parameters) -> None:
         self._layout = layout
         self.updates: dict[History, Reads] = {}
-        pending = [each for reads, _, _ in readers for each in reads.histories]
+        pending = [history for each in terms for history in each.reads.histories]
         while pending:
             history = pending.pop()
             if history not in self.updates:
@@ -39,9 +43,12 @@ class Histories:
         if len(set(names)) < len(names):
             raise ModelError(f"Two histories share a name among {names}. Give each its own.")
 
+        self._in_cells = [each for each in self.updates if not each._on_rows]
+        self._in_rows = {each: RowHistory(each, self.updates[each], layout) for each in self.updates if each._on_rows}
         self.degrees: dict[str, int] = {}
-        users = [each for each in readers if each[0].histories]
-        for history, reads in self.updates.items():
+        integrals = [each for each in terms if isinstance(each.term, Integral) and each.reads.histories]
+        users = [(each.reads, block, each.term._degree) for each in integrals for block in each.term._region._blocks]
+        for history, reads in ((each, self.updates[each]) for each in self._in_cells):
             for block in history._region._blocks:
                 alike = [each for each in users if each[1].cell == block.cell] or [(reads, block, None)]
                 asked = {degree for _, _, degree in alike if degree is not None}
@@ -51,7 +58,8 @@ class Histories:
                 self.degrees.setdefault(block.cell.name, asked.pop() if asked else default)
 
     def _inspect(self, history: History, params: Parameters) -> Reads:
-        reads, shape = inspect_quantity(history._update, history._region, params, f"the update of {history!r}")
+        inspect = inspect_row_function if history._on_rows else inspect_quantity
+        reads, shape = inspect(history._update, history._region, params, f"the update of {history!r}")
         if shape != history._initial.shape:
             raise ModelError(
                 f"The update of {history!r} has shape {shape}, but its initial value has {history._initial.shape}. "
@@ -62,20 +70,24 @@ class Histories:
 
     def degree(self, reads: Reads, block: Block, asked: int | None) -> int:
         """The degree for a function on a block. One that reads history must use the history's points."""
-        for history in reads.histories:
-            if history not in self.updates:
-                raise ModelError(f"{history!r} is not kept by this problem, since no density reads it.")
+        self.check_kept(reads)
+        if reads.histories:
             return self.degrees[block.cell.name]
         return reads.default_degree(block) if asked is None else asked
 
+    def check_kept(self, reads: Reads) -> None:
+        for history in reads.histories:
+            if history not in self.updates:
+                raise ModelError(f"{history!r} is not kept by this problem, since no density reads it.")
+
     @cached_property
     def _slots(self) -> list[tuple[History, Block]]:
-        return [(history, block) for history in self.updates for block in history._region._blocks]
+        return [(history, block) for history in self._in_cells for block in history._region._blocks]
 
     def _shape(self, history: History, block: Block) -> tuple[int, ...]:
         """A part has a row for each of its cells of the block's type."""
-        parts = self._layout.distribution
-        table = [each.cell for each in self._layout.mesh._blocks].index(block.cell)
+        parts = distribute(history.mesh, self._layout.devices)
+        table = [each.cell for each in history.mesh._blocks].index(block.cell)
         n_rows = int(_host.largest(max(len(part.rows[table]) for part in parts.parts.values())))
         return n_rows, len(block.rule(self.degrees[block.cell.name]).weights), *history._initial.shape
 
@@ -89,8 +101,9 @@ class Histories:
 
     def to_host(self, past: Past) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """By "name/cell type", the numbers of this process's cells, and their values (cells, points, ...)."""
-        parts, arrays = self._layout.distribution, {}
+        arrays = {key: rows for each in self._in_rows.values() for key, rows in each.to_host(past).items()}
         for history, block in self._slots:
+            parts = distribute(history.mesh, self._layout.devices)
             pieces = local_pieces(past.history[history][block.cell.name])
             ids = [parts.rows(block, part)[1] for part in pieces]
             values = [piece[parts.places(each)] for piece, each in zip(pieces.values(), ids, strict=True)]
@@ -99,13 +112,14 @@ class Histories:
 
     def from_host(self, arrays: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> dict[Any, dict[str, jax.Array]]:
         """The inverse of `to_host`, as a `Past.history`. The cells may come in any order."""
-        tables: dict[Any, dict[str, jax.Array]] = {history: {} for history in self.updates}
+        tables: dict[Any, dict[str, jax.Array]] = {history: {} for history in self._in_cells}
+        tables |= {history: each.from_host(arrays) for history, each in self._in_rows.items()}
         for history, block in self._slots:
             tables[history][block.cell.name] = self._table(history, block, arrays.get(self._key(history, block)))
         return tables
 
     def _table(self, history: History, block: Block, given: tuple[np.ndarray, np.ndarray] | None) -> jax.Array:
-        parts, shape = self._layout.distribution, self._shape(history, block)
+        parts, shape = distribute(history.mesh, self._layout.devices), self._shape(history, block)
 
         def piece(part: int) -> np.ndarray:
             table = np.broadcast_to(history._initial, shape).copy()
@@ -117,37 +131,45 @@ class Histories:
         return split(parts.devices, piece)
 
     @cached_property
-    def _passes(self) -> Passes:
-        kernels = [
-            Kernel(history._update, self.updates[history], block, self.degrees[block.cell.name], self._layout.columns)
-            for history, block in self._slots
-        ]
-        return Passes(kernels, self._layout, written=list(self.updates))
+    def _updaters(self) -> list["_Updater"]:
+        meshes = dict.fromkeys(history.mesh for history in self._in_cells)
+        return [_Updater(self, [slot for slot in self._slots if slot[0].mesh is mesh]) for mesh in meshes]
 
-    @cached_property
-    def _program(self) -> Any:
-        return program(self._layout.devices, self._updated, (SPLIT, SPLIT, SHARED), (SPLIT, SHARED))
+    def commit(self, z: jax.Array, past: Past, params: Parameters) -> Past:
+        """The past of the next step, once this one has converged at `z`."""
+        tables = {history: each.updated(State(z, past, params)) for history, each in self._in_rows.items()}
+        results = [(each.slots, *each.run(each.passes.after(past), z, params)) for each in self._updaters]
+        for _, some, _ in results:
+            tables |= some
+        for slots, _, faults in results:
+            if not is_traced(faults) and np.any(faults):
+                history, block = slots[int(np.argmax(np.asarray(faults)))]
+                ids, values = self.to_host(Past(z, tables))[self._key(history, block)]
+                cell = _host.first(ids[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))].tolist())
+                raise ModelError(f"The update of {history!r} is NaN or infinite in cell {cell}. Make it finite there.")
+        return Past(z, tables)
+
+
+class _Updater:
+    """The updates of the histories in one mesh's cells."""
+
+    def __init__(self, histories: Histories, slots: list[tuple[History, Block]]) -> None:
+        self.slots, layout = slots, histories._layout
+        kernels = [
+            Kernel(each._update, histories.updates[each], block, histories.degrees[block.cell.name], layout, each.mesh)
+            for each, block in slots
+        ]
+        self.passes = Passes(kernels, layout, written=[history for history, _ in slots])
+        self.run = program(layout.devices, self._updated, (SPLIT, SPLIT, SHARED), (SPLIT, SHARED))
 
     def _updated(self, arrays: Arrays, z: jax.Array, params: Parameters) -> tuple[Any, jax.Array]:
         assert arrays.past is not None
-        u = self._passes.with_ghosts(arrays, z)
-        tables = {history: dict(each) for history, each in arrays.past.history.items()}
+        u = self.passes.with_ghosts(arrays, z)
+        tables = {history: dict(arrays.past.history[history]) for history, _ in self.slots}
         faults = []
-        for (history, block), (kernel, inputs) in zip(self._slots, self._passes.work(arrays, params), strict=True):
+        for (history, block), (kernel, inputs) in zip(self.slots, self.passes.work(arrays, params), strict=True):
             old = tables[history][block.cell.name]
             rows = jnp.where(inputs.batches.real, inputs.batches.places, len(old))  # type: ignore[arg-type]
             tables[history][block.cell.name] = old.at[rows].set(kernel.point_values(u, inputs), mode="drop")
             faults.append((~jnp.isfinite(tables[history][block.cell.name])).sum())
         return tables, total(jnp.stack(faults))
-
-    def commit(self, z: jax.Array, past: Past, params: Parameters) -> Past:
-        """The past of the next step, once this one has converged at `z`."""
-        if not self.updates:
-            return Past(z, {})
-        tables, faults = self._program(self._passes.after(past), z, params)
-        if not is_traced(faults) and np.any(faults):
-            history, block = self._slots[int(np.argmax(np.asarray(faults)))]
-            ids, values = self.to_host(Past(z, tables))[self._key(history, block)]
-            cell = _host.first(ids[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))].tolist())
-            raise ModelError(f"The update of {history!r} is NaN or infinite in cell {cell}. Make it finite there.")
-        return Past(z, tables)

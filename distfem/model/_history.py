@@ -10,21 +10,28 @@ from distfem.mesh._mesh import Mesh
 from distfem.mesh._region import Region, as_region
 from distfem.model._fields import Source
 from distfem.model._parameters import with_parameters
+from distfem.model._rows import Rows
 
 
 class History(Source):
-    """A variable at each quadrature point of some cells. `q.value` gives it as the last converged step left it.
+    """A variable at each quadrature point of some cells, or in each of some rows.
 
-    It starts as the constant `initial`. When a step has converged, `update(q, p)` gives its new value.
+    `q.value` gives it as the last converged step left it. It starts as the constant `initial`.
+    When a step has converged, `update(q, p)` gives its new value.
     """
 
-    def __init__(self, name: str, region: Mesh | Region, initial: Any, update: Callable[..., Any]) -> None:
+    def __init__(self, name: str, region: Mesh | Region | Rows, initial: Any, update: Callable[..., Any]) -> None:
         if not isinstance(name, str) or not name:
             raise ModelError(f'A history needs a name first, as in df.History("damage", mesh, ...), not {name!r}.')
-        self._region = as_region(region)
-        super().__init__(self._region.mesh)
-        if not self._region._blocks or not all(block.is_cells for block in self._region._blocks):
-            raise ModelError(f"History {name!r} needs a region made of the mesh's cells, not {self._region!r}.")
+        self._on_rows = isinstance(region, Rows)
+        self._region: Any = region if self._on_rows else as_region(region)
+        super().__init__(None if self._on_rows else self._region.mesh)
+        if self._on_rows and self._region._watched:
+            raise ModelError(f"History {name!r} cannot be kept on {region!r}, which change as the bodies move.")
+        if not self._on_rows and not (self._region._blocks and all(block.is_cells for block in self._region._blocks)):
+            raise ModelError(
+                f"History {name!r} needs a region made of the mesh's cells, or df.Rows, not {self._region!r}."
+            )
         try:
             self._initial = np.array(initial, float)
         except (TypeError, ValueError):

@@ -4,7 +4,7 @@ The density is differentiated at a single point with respect to its features: th
 derivatives there. Features are linear in the nodal values, so the basis carries those derivatives to the nodes.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from distfem.mesh._block import Block
+from distfem.mesh._mesh import Mesh
 from distfem.model._basis import Basis, fold, gather, scatter
 from distfem.model._batches import Batches, Nodes
-from distfem.model._fields import CellData, Field, Source
+from distfem.model._fields import Field, Source
 from distfem.model._history import History
+from distfem.model._layout import Layout
 from distfem.model._moduli import Moduli
 from distfem.model._parameters import Parameters
-from distfem.model._point import Point, Quantity, Reads, frame
+from distfem.model._point import Point, Quantity, frame
+from distfem.model._reads import Reads
+from distfem.model._row_pass import split_fields
+from distfem.model._variation import value_and_flux
 from distfem.pointwise._entries import at_points, join, split
 from distfem.pointwise._linalg import closed_forms
 
@@ -40,47 +45,72 @@ class _Known(NamedTuple):
     data: dict[Any, Any]
 
 
+class Local(NamedTuple):
+    """A DoF vector as a part's kernels see it."""
+
+    nodal: jax.Array  # (local nodes, columns of the mesh's sheet)
+    fetched: Any  # the entries of cell-wise fields and of those with no node; None if there are none
+
+
 class Kernel:
-    def __init__(
-        self, quantity: Quantity, reads: Reads, block: Block, degree: int, columns: Mapping[Field, slice]
-    ) -> None:
-        self.quantity, self.reads, self.block, self.degree = quantity, reads, block, degree
+    """The features are those of nodal fields, and then the entries of the others, which are constant in a cell."""
+
+    def __init__(self, quantity: Quantity, reads: Reads, block: Block, degree: int, layout: Layout, mesh: Mesh) -> None:
+        self.quantity, self.reads, self.block, self.degree, self.mesh = quantity, reads, block, degree, mesh
         self._rule = block.rule(degree)
         table = block.cell.tabulate(self._rule.points)
         self.basis = Basis(table)
         # An affine cell has one Jacobian for all of its points.
-        self._geometry = Basis(table.mean(axis=1, keepdims=True)) if block.is_affine else self.basis
+        stays_affine = mesh not in layout.points or (block.cell.is_simplex and block.cell.order == 1)
+        self._geometry = Basis(table.mean(axis=1, keepdims=True)) if block.is_affine and stays_affine else self.basis
         self._axes = list(range(1, block.cell.dim + 1))
+        self.nodal_fields = [field for field in reads.fields if field._nodal]
+        self.other_fields = [field for field in reads.fields if not field._nodal]
         self._orders = {
-            column: self._orders_of(field)
-            for field in reads.fields
-            for column in range(columns[field].start, columns[field].stop)
+            column: self._orders_of(field) for field in self.nodal_fields for column in layout.own_columns(field)
         }
         self._features = [(column, order) for column, orders in self._orders.items() for order in orders]
-        self._weighted = closed_forms(self._weighted_quantity)
+        self._n_others = sum(field._size for field in self.other_fields)
+        self._symmetric = not reads.unsymmetric
+        self._varied = closed_forms(self._weighted_quantity)
+        self._value_and_flux = value_and_flux(self._varied, self._symmetric)
 
     def _orders_of(self, source: Source) -> list[int]:
-        return [0] * (source in self.reads.values) + self._axes * (source in self.reads.gradients)
+        alike = {source, source.test, source.passive} if isinstance(source, Field) else {source}
+        return [0] * bool(alike & self.reads.values) + self._axes * bool(alike & self.reads.gradients)
 
-    def _weighted_quantity(self, features: jax.Array, known: _Known, params: Parameters) -> jax.Array:
-        value, weight = self._value_and_weight(features, known, params)
+    def _weighted_quantity(self, *point: Any) -> jax.Array:
+        value, weight = self._value_and_weight(*point)
         return value * weight
 
-    def _value_and_weight(self, features: jax.Array, known: _Known, params: Parameters) -> tuple[jax.Array, jax.Array]:
+    def _weighted(self, features: jax.Array, known: _Known, params: Parameters) -> jax.Array:
+        return self._varied(features, None, known, params)
+
+    def _flux(self, features: jax.Array, known: _Known, params: Parameters) -> jax.Array:
+        return self._value_and_flux(features, known, params)[1]
+
+    def _value_and_weight(
+        self, features: jax.Array, change: jax.Array | None, known: _Known, params: Parameters
+    ) -> tuple[jax.Array, jax.Array]:
         """The quantity at one point, and the point's share of the region's measure."""
         pullback, measure, normal = frame(known.jacobian, self._rule.normal)
-        samples, start = dict(known.data), 0
-        for field in self.reads.fields:
-            count = field._size * len(self._orders_of(field))
-            samples[field] = features[start : start + count].reshape(*field.shape, -1)
-            start += count
+        shapes = {each: (*each.shape, len(self._orders_of(each))) for each in self.nodal_fields + self.other_fields}
+        now, change_of, samples = split_fields(features, shapes), split_fields(change, shapes), dict(known.data)
+        for field in shapes:
+            for source in (field, field.test, field.passive):
+                if source in self.reads.sources:
+                    samples[source] = source._from(now[field], change_of.get(field), None)
         value = self.quantity(Point._of(self.reads, samples, pullback, known.x, normal), params.value)
         return jnp.asarray(value, float), known.weight * measure
 
-    def _sample_unknowns(self, u: jax.Array, batch: Batches) -> np.ndarray:
-        local = gather(u, batch.nodes)
+    def _links(self, batch: Batches) -> jax.Array:
+        return jnp.concatenate([batch.links[field] for field in self.other_fields], axis=-1).T
+
+    def _sample_unknowns(self, u: Local, batch: Batches) -> np.ndarray:
+        local = gather(u.nodal, batch.nodes)
         samples = {column: self.basis.sample(local[..., column], orders) for column, orders in self._orders.items()}
-        return _entries([samples[column][order] for column, order in self._features], (-1,))
+        others = list(gather(u.fetched, self._links(batch))[:, None]) if self.other_fields else []
+        return _entries([samples[column][order] for column, order in self._features] + others, (-1,))
 
     def _sample_knowns(self, nodes: Nodes, batch: Batches) -> _Known:
         corners = gather(nodes.points, batch.nodes)
@@ -91,16 +121,16 @@ class Kernel:
         for each in self.reads.sources:
             if isinstance(each, History):
                 data[each] = split(jnp.moveaxis(batch.data[each], (0, 1), (-1, -2))[..., None, :, :], 2)
-            elif isinstance(each, CellData):
+            elif each in batch.data:
                 data[each] = split(jnp.moveaxis(batch.data[each], 0, -1)[..., None, None, :], 2)
-            elif not isinstance(each, Field):
+            elif each in nodes.data:
                 data[each] = _sample(self.basis, gather(nodes.data[each], batch.nodes), self._orders_of(each))
         return _Known(jacobian, x, _entries([self._rule.weights[:, None] * batch.real], ()), data)
 
     def _scan(
         self,
         at_point: Callable[..., Any],
-        unknowns: list[jax.Array],
+        unknowns: list[Local],
         inputs: Inputs,
         reduce: Callable[[Any, tuple[int, int]], Any],
         add: Callable[[Any, Batches, Any], tuple[Any, Any]],
@@ -117,45 +147,50 @@ class Kernel:
 
         return inputs.batches.scan(lambda carry, batch: add(carry, batch, evaluate(batch)), start)
 
-    def _forces(self, fluxes: np.ndarray, shape: tuple[int, int]) -> dict[int, jax.Array]:
-        """For each column, the nodal forces (nodes, cells) of derivatives with respect to the features."""
+    def _forces(self, fluxes: np.ndarray, shape: tuple[int, int]) -> tuple[dict[int, jax.Array], Any]:
+        """From derivatives by the features, each column's forces (nodes, cells), and the others' (entries, cells)."""
         columns: dict[int, dict[int, jax.Array]] = {}
-        for (column, order), flux in zip(self._features, fluxes, strict=True):
+        for (column, order), flux in zip(self._features, fluxes, strict=False):
             if not _is_zero(flux):
                 columns.setdefault(column, {})[order] = fold(jnp.broadcast_to(flux, shape), self.basis.rows(order))
-        return {column: self.basis.spread(each) for column, each in columns.items()}
+        others = join(fluxes[len(self._features) :], shape).sum(axis=1) if self.other_fields else None
+        return {column: self.basis.spread(each) for column, each in columns.items()}, others
 
-    def cell_integrals(self, u: jax.Array, inputs: Inputs, derivative: int = 0) -> jax.Array:
+    def _add_forces(self, sums: Local, batch: Batches, forces: Any) -> Local:
+        fetched = sums.fetched.at[self._links(batch)].add(forces[1]) if self.other_fields else sums.fetched
+        return Local(scatter(sums.nodal, batch.nodes, forces[0]), fetched)
+
+    def cell_integrals(self, u: Local, inputs: Inputs, derivative: int = 0) -> jax.Array:
         """The integral over each cell, as (batches, cells, ...); or that of the summed sizes of a derivative."""
 
         def at_point(features: jax.Array, known: _Known, params: Parameters) -> jax.Array:
             if derivative == 0:
                 return self._weighted(features, known, params)
-            return jnp.abs((jax.grad, jax.hessian)[derivative - 1](self._weighted)(features, known, params)).sum()
+            return jnp.abs((self._flux, jax.jacfwd(self._flux))[derivative - 1](features, known, params)).sum()
 
         def reduce(entries: np.ndarray, shape: tuple[int, int]) -> jax.Array:
             return jnp.moveaxis(join(entries, shape).sum(axis=-2), -1, 0)
 
         return self._scan(at_point, [u], inputs, reduce, lambda _, batch, cells: (None, cells), None)[1]
 
-    def point_values(self, u: jax.Array, inputs: Inputs) -> jax.Array:
+    def point_values(self, u: Local, inputs: Inputs) -> jax.Array:
         """The quantity itself, as (batches, cells, points, ...)."""
 
         def reduce(entries: np.ndarray, shape: tuple[int, int]) -> jax.Array:
             return jnp.moveaxis(join(entries, shape), (-1, -2), (0, 1))
 
-        at_point = closed_forms(lambda *point: self._value_and_weight(*point)[0])
+        at_point = closed_forms(lambda features, *rest: self._value_and_weight(features, None, *rest)[0])
         return self._scan(at_point, [u], inputs, reduce, lambda _, batch, values: (None, values), None)[1]
 
-    def energy(self, u: jax.Array, inputs: Inputs) -> jax.Array:
+    def energy(self, u: Local, inputs: Inputs) -> jax.Array:
         def add(energy: jax.Array, batch: Batches, share: jax.Array) -> tuple[jax.Array, None]:
             return energy + share, None
 
         return self._scan(self._weighted, [u], inputs, lambda *each: join(*each).sum(), add, jnp.zeros(()))[0]
 
     def add_residual(
-        self, sums: tuple[jax.Array, jax.Array], u: jax.Array, inputs: Inputs, magnitudes: bool = False
-    ) -> tuple[jax.Array, jax.Array]:
+        self, sums: tuple[jax.Array, Local], u: Local, inputs: Inputs, magnitudes: bool = False
+    ) -> tuple[jax.Array, Local]:
         """Add to the energy and its gradient. With `magnitudes`, cells add their forces' absolute values."""
 
         def reduce(entries: Any, shape: tuple[int, int]) -> Any:
@@ -163,40 +198,50 @@ class Kernel:
             return join(entries[0], shape).sum(), jax.tree.map(jnp.abs, forces) if magnitudes else forces
 
         def add(sums: Any, batch: Batches, share: Any) -> Any:
-            return (sums[0] + share[0], scatter(sums[1], batch.nodes, share[1])), None
+            return (sums[0] + share[0], self._add_forces(sums[1], batch, share[1])), None
 
-        return self._scan(jax.value_and_grad(self._weighted), [u], inputs, reduce, add, sums)[0]
+        return self._scan(self._value_and_flux, [u], inputs, reduce, add, sums)[0]
 
-    def add_product(self, product: jax.Array, u: jax.Array, v: jax.Array, inputs: Inputs) -> jax.Array:
-        """Add the Hessian times `v`, storing nothing."""
+    def add_product(self, product: Local, u: Local, v: Local, inputs: Inputs) -> Local:
+        """Add the tangent times `v`, storing nothing."""
 
         def at_point(features: jax.Array, direction: jax.Array, known: _Known, params: Parameters) -> jax.Array:
-            return jax.jvp(lambda features: jax.grad(self._weighted)(features, known, params), [features], [direction])[
-                1
-            ]
+            return jax.jvp(lambda features: self._flux(features, known, params), [features], [direction])[1]
 
-        def add(product: jax.Array, batch: Batches, forces: Any) -> tuple[jax.Array, None]:
-            return scatter(product, batch.nodes, forces), None
+        def add(product: Local, batch: Batches, forces: Any) -> tuple[Local, None]:
+            return self._add_forces(product, batch, forces), None
 
         return self._scan(at_point, [u, v], inputs, self._forces, add, product)[0]
 
-    def moduli(self, u: jax.Array, inputs: Inputs) -> Moduli:
-        """The second derivatives at every point, without those that are zero by structure or repeat by symmetry."""
-        upper = np.triu_indices(len(self._features))
+    def moduli(self, u: Local, inputs: Inputs) -> tuple[Moduli, Any]:
+        """The second derivatives at every point, without those that are zero by structure or repeat by symmetry.
 
-        def at_point(features: jax.Array, known: _Known, params: Parameters) -> jax.Array:
-            return jax.hessian(self._weighted)(features, known, params)[upper]
+        With fields that are not nodal, also their columns and their rows of the cell matrices. Each is (batches, cells,
+        their entries, DoFs), and the DoFs are each column's nodes and then those entries.
+        """
+        count = len(self._features)
+        kept = np.triu_indices(count) if self._symmetric else tuple(np.indices((count, count)).reshape(2, -1))
 
-        def reduce(entries: np.ndarray, shape: tuple[int, int]) -> dict[Any, jax.Array]:
-            pairs = [(self._features[a], self._features[b]) for a, b in zip(*upper, strict=True)]
-            return {
+        def at_point(features: jax.Array, known: _Known, params: Parameters) -> Any:
+            matrix = jax.jacfwd(self._flux)(features, known, params)
+            return matrix[kept], (matrix[:, count:].T, matrix[count:]) if self.other_fields else None
+
+        def cell_vectors(fluxes: np.ndarray, shape: tuple[int, int]) -> jax.Array:
+            columns, others = self._forces(fluxes, shape)
+            zero = jnp.zeros((self.block.cell.n_nodes, shape[1]))
+            return jnp.concatenate([*(columns.get(column, zero) for column in self._orders), others]).T
+
+        def reduce(entries: Any, shape: tuple[int, int]) -> Any:
+            pairs = [(self._features[a], self._features[b]) for a, b in zip(*kept, strict=True)]
+            nodal = {
                 (a, b): fold(jnp.broadcast_to(entry, shape), self.basis.rows(a[1], b[1]))
-                for (a, b), entry in zip(pairs, entries, strict=True)
+                for (a, b), entry in zip(pairs, entries[0], strict=True)
                 if not _is_zero(entry)
             }
+            return nodal, [jnp.stack([cell_vectors(row, shape) for row in each], axis=1) for each in entries[1] or ()]
 
-        entries = self._scan(at_point, [u], inputs, reduce, lambda _, batch, each: (None, each), None)[1]
-        return Moduli(inputs.batches.nodes, entries, self.basis)
+        entries, border = self._scan(at_point, [u], inputs, reduce, lambda _, batch, each: (None, each), None)[1]
+        return Moduli(inputs.batches.nodes, entries, self.basis, self._symmetric), border
 
 
 def _is_zero(entry: Any) -> bool:

@@ -1,11 +1,13 @@
-"""Where each field's value at each node stands in the DoF vector.
+"""Where each field's values stand in the DoF vector.
 
-A part holds its owned nodes in turn, and a node holds the components of all fields side by side, as columns.
+A part's share is a table. Its rows are the part's nodes, and its columns the components of all fields. The nodes of a
+further mesh, the cells of cell-wise fields, and each field with no node add a sheet: more rows and columns.
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,12 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from distfem._errors import ModelError
-from distfem.model._fields import Field
-from distfem.parallel._devices import SHARED, SPLIT, is_traced, on_parts, split, to_host, total
-from distfem.parallel._distribution import Distribution
+from distfem.mesh._mesh import Mesh
+from distfem.model._fields import Field, NodalData
+from distfem.parallel import _host
+from distfem.parallel._devices import SHARED, SPLIT, DeviceMesh, is_traced, on_parts, split, to_host, total
+from distfem.parallel._distribution import Distribution, distribute
+from distfem.parallel._ownership import Ownership, Stacked
 
 
 @on_parts((SPLIT, SPLIT), SHARED)
@@ -35,37 +40,148 @@ def _scatter(table: jax.Array, ids: jax.Array) -> jax.Array:
 
 
 @partial(jax.jit, static_argnums=1)
-def _by_field(table: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Array]:
-    pieces = jnp.split(table, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1], axis=-1)
-    return [piece.reshape(piece.shape[:-1] + shape) for piece, shape in zip(pieces, shapes, strict=True)]
+def _pieces(table: jax.Array, places: tuple[tuple[range, range, tuple[int, ...]], ...]) -> list[jax.Array]:
+    return [table[rows.start : rows.stop, ..., each.start : each.stop].reshape(shape) for rows, each, shape in places]
+
+
+@dataclass(frozen=True)
+class Window:
+    """A sheet's place in a part's table. The methods run inside a program."""
+
+    shape: tuple[int, int]
+    rows: range
+    columns: range
+
+    def cut(self, z: jax.Array) -> jax.Array:
+        return z.reshape(self.shape)[self.rows.start : self.rows.stop, self.columns.start : self.columns.stop]
+
+    def paste(self, table: jax.Array) -> jax.Array:
+        """The part's table, zero outside the sheet. `table` may have two axes of columns, as diagonal blocks do."""
+        margins = [(self.rows.start, self.shape[0] - self.rows.stop)]
+        margins += [(self.columns.start, self.shape[1] - self.columns.stop)] * (table.ndim - 1)
+        return jnp.pad(table, margins) if np.any(margins) else table
+
+
+class Sheet(NamedTuple):
+    ownership: Ownership
+    fields: list[Field]
+    held: slice  # its rows in a host table
+    ids: range  # its rows in the whole table
+    window: Window
 
 
 class Layout:
-    def __init__(self, distribution: Distribution, fields: Iterable[Field]) -> None:
-        self.distribution, self.mesh, self.devices = distribution, distribution.mesh, distribution.devices
-        self.fields = sorted(set(fields))
+    def __init__(
+        self, devices: DeviceMesh, fields: Iterable[Field], mesh: Any, points: Mapping[Mesh, NodalData] | None = None
+    ) -> None:
+        """`mesh` is the one that results refer to by default. `points` are coordinates that depend on parameters."""
+        self.devices, self.mesh, self.points = devices, mesh, dict(points or {})
+        homes: dict[Any, list[Field]] = {}
+        for field in sorted(set(fields)):
+            homes.setdefault((field.mesh or field, field._nodal), []).append(field)
+        self.fields = [field for alike in homes.values() for field in alike]
         names = [field.name for field in self.fields]
-        for field in self.fields:
-            if names.count(field.name) > 1:
-                raise ModelError(f"Two fields are named {field.name!r}. Give each field its own name.")
-            if field.mesh is not self.mesh:
-                raise ModelError(f"{field!r} is on another mesh than the terms. Use one mesh for all.")
-        ends = np.cumsum([field._size for field in self.fields]).tolist()
-        self.columns = {field: slice(end - field._size, end) for field, end in zip(self.fields, ends, strict=True)}
+        for name in names:
+            if names.count(name) > 1:
+                raise ModelError(f"Two fields are named {name!r}. Give each field its own name.")
+        ends = np.cumsum([field._width for field in self.fields]).tolist()
+        self.columns = {field: slice(end - field._width, end) for field, end in zip(self.fields, ends, strict=True)}
         self.n_columns = ends[-1]
-        self.size = self.devices.size * distribution.n_owned * self.n_columns
-        self.table_shape = len(distribution.owner), self.n_columns
+
+        kinds = [self._ownership_of(alike[0]) for alike in homes.values()]
+        self.ownership = kinds[0] if len(kinds) == 1 else Stacked(kinds)
+        self.is_plain = isinstance(self.ownership, Distribution) and self.ownership.mesh is mesh
+        self.part_size = self.ownership.n_owned * self.n_columns
+        self.size = devices.size * self.part_size
+        self.table_shape = len(self.ownership.owner), self.n_columns
+        self.sheets: dict[Any, Sheet] = {}
+        held = ids = slots = 0
+        for (home, alike), kind in zip(homes.items(), kinds, strict=True):
+            columns = range(self.columns[alike[0]].start, self.columns[alike[-1]].stop)
+            window = Window((self.ownership.n_owned, self.n_columns), range(slots, slots + kind.n_owned), columns)
+            rows = slice(held, held + len(kind.owner)), range(ids, ids + kind.count)
+            self.sheets[home] = Sheet(kind, alike, *rows, window)
+            held, ids, slots = rows[0].stop, rows[1].stop, window.rows.stop
+
+    def _ownership_of(self, field: Field) -> Ownership:
+        if field.mesh is None:
+            return Ownership.in_ranges(self.devices, field._size)
+        nodes = distribute(field.mesh, self.devices)
+        return nodes if field._nodal else nodes.cell_ownership
+
+    @property
+    def distribution(self) -> Distribution:
+        """That of the default mesh."""
+        return distribute(self.mesh, self.devices)
+
+    def sheet(self, field: Field) -> Sheet:
+        return self.sheets[field.mesh or field, field._nodal]
+
+    def nodal_sheet(self, mesh: Mesh) -> Sheet | None:
+        return self.sheets.get((mesh, True))
+
+    def own_columns(self, field: Field) -> range:
+        """A field's columns within its sheet."""
+        start = self.columns[field].start - self.sheet(field).window.columns.start
+        return range(start, start + field._width)
+
+    def in_table(self, table: np.ndarray, field: Field) -> np.ndarray:
+        """The view of a field's entries in a host table."""
+        return table[self.sheet(field).held, self.columns[field]]
+
+    def dofs_in_rows(self, field: Field, numbers: np.ndarray) -> np.ndarray:
+        """The places in the DoF vector, with one more axis for the columns, of rows given by `Ownership.numbers`."""
+        sheet = self.sheet(field)
+        parts, slots = np.divmod(numbers, sheet.ownership.n_owned)
+        starts = parts * self.part_size + (slots + sheet.window.rows.start) * self.n_columns
+        return starts[..., None] + np.arange(self.n_columns)[self.columns[field]]
+
+    def dofs(self, field: Field, ids: np.ndarray | None = None) -> np.ndarray:
+        """The places of `solution[field][ids]`, or of the whole field. All processes must ask for the same."""
+        ownership = self.sheet(field).ownership
+        if field.mesh is None:
+            whole = self.dofs_in_rows(field, ownership.numbers).reshape(field.shape)
+            return whole if ids is None else whole[ids]
+        ids = np.arange(ownership.count) if ids is None else ids
+        return self.dofs_in_rows(field, ownership.look_up(ownership.numbers, ids)).reshape(*ids.shape, *field.shape)
+
+    def _held(self, dofs: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        numbers, columns = np.divmod(dofs, self.n_columns)
+        rows = self.ownership.held_at(numbers)
+        return rows >= 0, (rows[rows >= 0], columns[rows >= 0])
+
+    def mark(self, table: np.ndarray, dofs: np.ndarray) -> None:
+        """Set those of these entries of a host table that this process owns."""
+        table[self._held(dofs)[1]] = True
+
+    def read(self, table: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        """Entries of a host table, from their owners. All processes must ask for the same."""
+        ours, places = self._held(dofs)
+        values = np.zeros(dofs.shape, table.dtype)
+        values[ours] = table[places]
+        return _host.total(values)
+
+    def name_dof(self, dof: int) -> tuple[Field, str]:
+        """A DoF's field, and its place in words. All processes must ask."""
+        number, column = divmod(int(dof), self.n_columns)
+        field = next(field for field, columns in self.columns.items() if column < columns.stop)
+        sheet, row = self.sheet(field), int(self.ownership.held_at(np.array(number)))
+        rows = [row - sheet.held.start] * (row >= 0)
+        item, x = _host.first(
+            [(sheet.ownership.node_ids[each], sheet.ownership.points[each].tolist()) for each in rows]
+        )
+        return field, f"{field._item} {item}" + f", at x = {np.array(x)}" * bool(x)
 
     @cached_property
     def owned_ids(self) -> jax.Array:
-        """The mesh's number of each owned row. Padding has one beyond the last."""
-        parts = self.distribution
-        return split(self.devices, lambda part: parts.owned_rows(parts.node_ids, part, self.mesh.n_nodes))
+        """Each owned row's number in the whole table. Padding has one beyond the last."""
+        parts = self.ownership
+        return split(self.devices, lambda part: parts.owned_rows(parts.node_ids, part, parts.count))
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """For each node of the whole mesh, its row among all parts' owned rows."""
-        return np.argsort(to_host(self.owned_ids))[: self.mesh.n_nodes]
+        """For each row of the whole table, its place among all parts' owned rows."""
+        return np.argsort(to_host(self.owned_ids))[: self.ownership.count]
 
     def field(self, key: Any) -> Field:
         """The problem's field that is, or is named, `key`."""
@@ -75,45 +191,42 @@ class Layout:
         raise ModelError(f"{key!r} is not a field of this problem. Its fields are {', '.join(map(repr, self.fields))}.")
 
     def vector(self, table: np.ndarray) -> jax.Array:
-        """The DoF vector of a host table (held nodes, columns). Padding is zero."""
-        return split(self.devices, lambda part: self.distribution.owned_rows(table, part).ravel())
+        """The DoF vector of a host table (held rows, columns). Padding is zero."""
+        return split(self.devices, lambda part: self.ownership.owned_rows(table, part).ravel())
 
     def table(self, z: jax.Array) -> np.ndarray:
-        """The inverse of `vector`, for this process's nodes and their ghosts."""
-        return self.distribution.to_held(z)
+        """The inverse of `vector`, for this process's rows and their ghosts."""
+        return self.ownership.to_held(z)
 
-    def pick(self, z: jax.Array, owner: np.ndarray, slot: np.ndarray) -> dict[Field, jax.Array]:
-        """Each field's values at a few nodes, on every device."""
-        slots = split(self.devices, lambda part: np.where(owner == part, slot, self.distribution.n_owned))
-        return self._fields_of(_pick(self.devices, z, slots, width=self.n_columns))
+    def _span(self, field: Field) -> range:
+        return range(self.n_columns)[self.columns[field]]
 
-    def _fields_of(self, table: jax.Array) -> dict[Field, jax.Array]:
-        return dict(zip(self.fields, _by_field(table, tuple(field.shape for field in self.fields)), strict=True))
+    def pick(self, z: jax.Array, field: Field, owner: np.ndarray, slot: np.ndarray) -> jax.Array:
+        """A field's values at a few nodes, on every device."""
+        first, beyond = self.sheet(field).window.rows.start, self.ownership.n_owned
+        slots = split(self.devices, lambda part: np.where(owner == part, first + slot, beyond))
+        place = range(len(owner)), self._span(field), (*owner.shape, *field.shape)
+        return _pieces(_pick(self.devices, z, slots, width=self.n_columns), (place,))[0]
 
     def pack(self, values: Mapping[Any, Any]) -> jax.Array:
-        """The DoF vector of nodal arrays. A field left out is zero, and one node's value stands for all."""
+        """The DoF vector of the fields' arrays. A field left out is zero, and one node's value stands for all."""
         arrays = {self.field(key): value for key, value in values.items()}
-        traced = is_traced(list(arrays.values()))
-        columns = [self._columns(jnp if traced else np, field, arrays.get(field, 0.0)) for field in self.fields]
-        if traced:
-            return _scatter(self.devices, jnp.concatenate(columns, axis=1), self.owned_ids)
-        return self.vector(np.concatenate([each[self.distribution.node_ids] for each in columns], axis=1))
-
-    def _columns(self, xp: Any, field: Field, value: Any) -> Any:
-        shape = (self.mesh.n_nodes, *field.shape)
-        try:
-            array = xp.asarray(value, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise ModelError(f"The values of field {field.name!r} must be an array of shape {shape}.") from error
-        if array.shape not in (shape, field.shape, ()):
-            raise ModelError(f"The values of field {field.name!r} have shape {array.shape}, but must have {shape}.")
-        if xp is np and not np.isfinite(array).all():
-            raise ModelError(f"The values of field {field.name!r} are not all finite. Give a number at every node.")
-        return xp.broadcast_to(array, shape).reshape(shape[0], -1)
+        if is_traced(list(arrays.values())):
+            whole = jnp.zeros((self.ownership.count, self.n_columns))
+            for field, value in arrays.items():
+                ids = self.sheet(field).ids
+                whole = whole.at[ids.start : ids.stop, self.columns[field]].set(_as_rows(jnp, field, value))
+            return _scatter(self.devices, whole, self.owned_ids)
+        table = np.zeros(self.table_shape)
+        for field, value in arrays.items():
+            self.in_table(table, field)[:] = _as_rows(np, field, value)[self.sheet(field).ownership.node_ids]
+        return self.vector(table)
 
     def unpack(self, z: jax.Array) -> dict[Field, jax.Array]:
-        """Each field's nodal array, in the mesh's order, on every device."""
-        return self._fields_of(_gather(self.devices, self.checked(z), self.owned_ids, n_nodes=self.mesh.n_nodes))
+        """Each field's array, in the mesh's order, on every device."""
+        whole = _gather(self.devices, self.checked(z), self.owned_ids, n_nodes=self.ownership.count)
+        places = tuple((self.sheet(field).ids, self._span(field), field._whole_shape) for field in self.fields)
+        return dict(zip(self.fields, _pieces(whole, places), strict=True))
 
     def checked(self, z: Any) -> jax.Array:
         """Refuse what cannot be a DoF vector, and put one that is on the problem's devices."""
@@ -124,3 +237,18 @@ class Layout:
             )
         z = z if z.dtype == np.float64 else z.astype(np.float64)
         return z if is_traced(z) else jax.device_put(z, NamedSharding(self.devices, SPLIT))
+
+
+def _as_rows(xp: Any, field: Field, value: Any) -> Any:
+    shape = field._whole_shape
+    try:
+        array = xp.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The values of field {field.name!r} must be an array of shape {shape}.") from error
+    if array.shape not in (shape, field.shape, ()):
+        raise ModelError(f"The values of field {field.name!r} have shape {array.shape}, but must have {shape}.")
+    if xp is np and not np.isfinite(array).all():
+        raise ModelError(
+            f"The values of field {field.name!r} are not all finite. Give a number at every {field._item}."
+        )
+    return xp.broadcast_to(array, shape).reshape(-1, field._width)

@@ -26,16 +26,23 @@ def _add(terms: Iterable[jax.Array]) -> jax.Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Moduli:
-    """The upper triangle of one kernel's second derivatives, each entry an array (batches, points, cells)."""
+    """One kernel's second derivatives, or their upper triangle. Each entry is an array (batches, points, cells)."""
 
     nodes: jax.Array
     entries: dict[tuple[Feature, Feature], jax.Array]
     basis: Basis = field(metadata={"static": True})
+    symmetric: bool = field(default=True, metadata={"static": True})
+
+    def _key(self, a: Feature, b: Feature) -> tuple[Feature, Feature]:
+        return (b, a) if self.symmetric and b < a else (a, b)
+
+    def transposed(self) -> "Moduli":
+        return replace(self, entries={self._key(b, a): entry for (a, b), entry in self.entries.items()})
 
     def _both_triangles(self) -> Iterator[tuple[Feature, Feature, jax.Array]]:
         for (a, b), entry in self.entries.items():
             yield a, b, entry
-            if a != b:
+            if self.symmetric and a != b:
                 yield b, a, entry
 
     @property
@@ -61,14 +68,13 @@ class Moduli:
     ) -> dict[Feature, jax.Array]:
         """The entries, which all have this shape, times the samples."""
         pairs = [(a, b) for a, b, _ in self._both_triangles() if b[0] in samples]
-        keys = sorted({(min(pair), max(pair)) for pair in pairs})
+        keys = sorted({self._key(*pair) for pair in pairs})
         targets, sources = sorted({a for a, _ in pairs}), sorted({b for _, b in pairs})
 
         def at_point(*operands: jax.Array) -> list[jax.Array]:
             named: dict[Any, jax.Array] = dict(zip([*keys, *sources], operands, strict=True))
             return [
-                _add(jax.lax.mul(named[min(a, b), max(a, b)], named[b]) for a, b in pairs if a == each)
-                for each in targets
+                _add(jax.lax.mul(named[self._key(a, b)], named[b]) for a, b in pairs if a == each) for each in targets
             ]
 
         if not pairs:
@@ -101,11 +107,14 @@ class Moduli:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class StoredTangent:
-    """The matrix-free tangent of a whole functional. The methods run inside a program."""
+    """The matrix-free tangent of the integrals over one mesh. The methods run inside a program."""
 
     halo: Halo
     moduli: tuple[Moduli, ...]
     n_columns: int = field(metadata={"static": True})
+
+    def transposed(self) -> "StoredTangent":
+        return replace(self, moduli=tuple(each.transposed() for each in self.moduli))
 
     def sum_over_cells(self, shape: tuple[int, ...], add: Callable[[jax.Array, Moduli], jax.Array]) -> jax.Array:
         """Let each batch add to a table (local nodes, *shape), and return the owned rows of all parts' sum."""

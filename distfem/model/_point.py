@@ -1,7 +1,6 @@
 """The quadrature point that a density sees, and the record of what a density reads from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from distfem._errors import ModelError
-from distfem.mesh._block import Block
 from distfem.mesh._region import Region
-from distfem.model._fields import CellData, Data, Field, Previous, Source
+from distfem.model._fields import Aspect, CellData, Field, Source
 from distfem.model._history import History
-from distfem.model._parameters import Parameters, blaming
+from distfem.model._parameters import Parameters
+from distfem.model._reads import Reads, trace_reads
 from distfem.parallel import _host
 from distfem.pointwise._linalg import determinant, inverse
 
 Quantity = Callable[["Point", Any], Any]
+
+_MOST_ENTRIES = 64  # of a field with no node that a density reads
 
 
 class Point:
@@ -27,7 +28,7 @@ class Point:
         self._values, self._gradients, self._x, self._normal = values, gradients, x, normal
 
     @classmethod
-    def _of(cls, reads: "Reads", samples: dict[Any, Any], pullback: jax.Array, x: Any, normal: Any) -> "Point":
+    def _of(cls, reads: Reads, samples: dict[Any, Any], pullback: jax.Array, x: Any, normal: Any) -> "Point":
         """A source's samples have its value first on their last axis, and its reference derivatives last."""
         values = {each: samples[each][..., 0] for each in sorted(reads.values)}
         gradients = {each: samples[each][..., -len(pullback) :] @ pullback for each in sorted(reads.gradients)}
@@ -72,94 +73,65 @@ def frame(jacobian: jax.Array, reference_normal: np.ndarray | None) -> tuple[jax
     return pullback, measure, normal
 
 
-@dataclass(frozen=True)
-class Reads:
-    """What a function reads from its point."""
-
-    values: frozenset[Source] = frozenset()
-    gradients: frozenset[Source] = frozenset()
-    position: bool = False
-
-    def __or__(self, other: "Reads") -> "Reads":
-        return Reads(self.values | other.values, self.gradients | other.gradients, self.position or other.position)
-
-    @property
-    def sources(self) -> list[Source]:
-        return sorted(self.values | self.gradients)
-
-    @property
-    def fields(self) -> list[Field]:
-        return [source for source in self.sources if isinstance(source, Field)]
-
-    @property
-    def histories(self) -> list[History]:
-        return [source for source in self.sources if isinstance(source, History)]
-
-    def check_fields(self, check: Callable[[Field], Any]) -> None:
-        for source in self.sources:
-            if isinstance(source, Field | Previous):
-                check(source if isinstance(source, Field) else source.field)
-
-    def default_degree(self, block: Block) -> int:
-        """Full integration: exact for a product of two of the things read, on an undistorted cell."""
-        cell = block.cell
-        only_gradients = not self.position and all(isinstance(source, CellData | History) for source in self.values)
-        if cell.is_simplex and only_gradients and block.is_affine:
-            return 2 * (cell.order - 1)
-        return 2 * cell.order
-
-
 class _Recorder(Point):
     """A point that notes what is asked of it, and checks that the region can answer."""
 
-    def __init__(self, region: Region, p: Any) -> None:
-        self._region, self._p = region, p
-        self.reads = Reads()
+    def __init__(self, region: Region, p: Any, note: Callable[..., jax.Array]) -> None:
+        self._region, self._p, self._note = region, p, note
 
-    def _zeros(self, source: Any) -> jax.Array:
+    def _check(self, source: Any, gradient: bool) -> None:
         if not isinstance(source, Source):
             raise ModelError(
                 f"q.value and q.grad take a df.Field, df.NodalData or df.CellData, not a {type(source).__name__}. "
                 "Wrap an array as df.NodalData(mesh, array) or df.CellData(mesh, array), outside the density."
             )
-        if source.mesh is not self._region.mesh:
-            raise ModelError(f"{source!r} is on another mesh than the region. Use one mesh for both.")
-        return jnp.zeros(source._shape(self._p), source._evaluate(self._p).dtype if isinstance(source, Data) else float)
+        source = source.field if isinstance(source, Aspect) else source
+        if gradient and not source._nodal:
+            name = repr(source) if isinstance(source, Field) else type(source).__name__
+            raise ModelError(f"{name} has no gradient. Fields on nodes and df.NodalData have one.")
+        if isinstance(source, Field) and source.mesh is None:
+            if source._size > _MOST_ENTRIES:
+                raise ModelError(f"{source!r} is too large to be read whole at every point. Use a df.Coupling.")
+        elif source.mesh is not self._region.mesh:
+            raise ModelError(
+                f"{source!r} is on another mesh than the region. Join meshes with a df.Coupling, or put a field on "
+                "this one and tie it with df.Embedded."
+            )
+        elif not source._nodal or getattr(source, "_region", None) is not None:
+            _host.together(lambda: self._check_defined(source, gradient))
 
-    def _check_defined(self, source: CellData | History) -> None:
+    def _check_defined(self, source: Any, gradient: bool) -> None:
         blocks = self._region._blocks
+        if source._nodal:
+            nodes = np.concatenate([(block.nodes if gradient else block.own_nodes).ravel() for block in blocks])
+            for node in source.mesh._held_ids[nodes[~np.isin(nodes, source._region._node_ids)][:1]]:
+                raise ModelError(f"{source!r} has no value at node {node}. Give it a region that holds this node.")
+            return
+        if isinstance(source, History) and not all(block.is_cells for block in blocks):
+            raise ModelError(f"{source!r} lives at the quadrature points of cells, and cannot be read on facets.")
+        name = "CellData" if isinstance(source, CellData) else repr(source)
+        if any(block.is_loose for block in blocks):
+            raise ModelError(f"{name} cannot be read on a region that is not made of the mesh's cells or facets.")
         cells = np.concatenate([block.cell_ids for block in blocks])
-        if isinstance(source, History):
-            if not all(block.is_cells for block in blocks):
-                raise ModelError(f"{source!r} lives at the quadrature points of cells, and cannot be read on facets.")
-            missing = cells[~np.isin(cells, np.concatenate([block.cell_ids for block in source._region._blocks]))]
-            mend = f"{source!r} has no value in cell {missing[:1].sum()}. Give it a region that holds this cell."
-        else:
-            if any(block.is_loose for block in blocks):
-                raise ModelError("CellData cannot be read on a region that is not made of the mesh's cells or facets.")
-            missing = cells[~source._defined[source.mesh._cell_places(cells)]]
-            mend = f"CellData has no value for cell {missing[:1].sum()}. Add that cell's region to the mapping."
-        if len(missing):
-            raise ModelError(mend)
+        if isinstance(source, CellData):
+            for cell in cells[~source._defined[source.mesh._cell_places(cells)]][:1]:
+                raise ModelError(f"CellData has no value for cell {cell}. Add that cell's region to the mapping.")
+        elif source._region is not None:
+            defined = np.concatenate([block.cell_ids for block in source._region._blocks])
+            for cell in cells[~np.isin(cells, defined)][:1]:
+                raise ModelError(f"{name} has no value in cell {cell}. Give it a region that holds this cell.")
 
     def value(self, source: Source) -> jax.Array:
-        zeros = self._zeros(source)
-        if isinstance(source, CellData | History):
-            _host.together(lambda: self._check_defined(source))
-        self.reads |= Reads(values=frozenset([source]))
-        return zeros
+        self._check(source, gradient=False)
+        return self._note(Reads(values=frozenset([source])), source, source._shape(self._p))
 
     def grad(self, source: Source) -> jax.Array:
-        zeros = self._zeros(source)
-        if isinstance(source, CellData | History):
-            raise ModelError(f"{type(source).__name__} has no gradient. Fields and df.NodalData have one.")
-        self.reads |= Reads(gradients=frozenset([source]))
-        return jnp.zeros((*zeros.shape, source.mesh.dim))
+        self._check(source, gradient=True)
+        return self._note(Reads(gradients=frozenset([source])), source, (*source._shape(self._p), source.mesh.dim))
 
     @property
     def x(self) -> jax.Array:
-        self.reads |= Reads(position=True)
-        return jnp.zeros(self._region.mesh.dim)
+        return self._note(Reads(position=True), None, (self._region.mesh.dim,))
 
     @property
     def normal(self) -> jax.Array:
@@ -173,19 +145,4 @@ def inspect_quantity(
     quantity: Quantity, region: Region, params: Parameters, label: str
 ) -> tuple[Reads, tuple[int, ...]]:
     """Trace a user's function of a point once, for what it reads and the shape of its result."""
-    found = []
-
-    def run(params: Parameters) -> jax.Array:
-        point = _Recorder(region, params.value)
-        result = quantity(point, params.value)
-        if result is None:
-            raise ModelError("it returned None. End it with a return statement.")
-        result = jnp.asarray(result)
-        if jnp.iscomplexobj(result):
-            raise ModelError("it returned a complex number. Return a real one.")
-        found.append(point.reads)
-        return result
-
-    with blaming(label, params.value):
-        shape = jax.eval_shape(run, params).shape
-    return found[0], shape
+    return trace_reads(lambda p, note: quantity(_Recorder(region, p, note), p), params, label)

@@ -79,6 +79,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def concrete(tree: Any) -> Any:
+    """The values behind those that differentiation traces. None if `jit` or `vmap` hides any."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    return None if any(each is None for each in values) else jax.tree.unflatten(structure, values)
+
+
 def total(value: Any) -> Any:
     """The sum over all parts, inside a program."""
     return jax.lax.psum(value, AXIS)

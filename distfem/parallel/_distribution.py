@@ -14,10 +14,11 @@ from scipy.sparse.csgraph import connected_components
 
 from distfem._errors import ModelError
 from distfem.mesh._block import Block
-from distfem.mesh._mesh import Mesh
+from distfem.mesh._mesh import Mesh, _centroids
 from distfem.parallel import _host
-from distfem.parallel._devices import DeviceMesh, local_pieces, split
+from distfem.parallel._devices import DeviceMesh, split
 from distfem.parallel._halo import Halo
+from distfem.parallel._ownership import Ownership
 from partition import distance2_colors, greedy_colors_among, node_graph, row_color_sets
 
 
@@ -28,21 +29,16 @@ def distribute(mesh: Mesh, devices: DeviceMesh) -> "Distribution":
     return mesh._distributions[devices]
 
 
-class Distribution:
+class Distribution(Ownership):
     def __init__(self, mesh: Mesh, devices: DeviceMesh) -> None:
-        self.mesh, self.devices = mesh, devices
-        self._processes = np.array([device.process_index for device in devices.devices])
-        if len(set(self._processes)) < _host.size():
+        self.mesh = mesh
+        processes = np.array([device.process_index for device in devices.devices])
+        if len(set(processes)) < _host.size():
             raise ModelError("Every process of the job needs a device of the problem. Leave `devices` out.")
-        self._share = share = mesh._share(devices.size, np.flatnonzero(self._processes == _host.rank()).tolist())
+        self._share = share = mesh._share(devices.size, np.flatnonzero(processes == _host.rank()).tolist())
         self.parts, self.rounds, self.width, self.report = share.parts, share.rounds, share.width, share.report
-        self.owner, self.slot = share.owner, share.slot
-        self.points, self.node_ids = mesh._held_points, mesh._held_ids
-        self.n_owned = next(iter(self.parts.values())).n_owned
-        self.owned = self._processes[self.owner] == _host.rank()
-
-    def process_of(self, part: int) -> int:
-        return int(self._processes[part])
+        n_owned = next(iter(self.parts.values())).n_owned
+        super().__init__(devices, mesh.n_nodes, n_owned, mesh._held_ids, share.owner, share.slot, mesh._held_points)
 
     @cached_property
     def halo(self) -> Halo:
@@ -62,6 +58,17 @@ class Distribution:
                 owners[cells], places[cells] = index, np.arange(len(cells))
             start += len(block)
         return owners, places
+
+    @cached_property
+    def cell_ownership(self) -> Ownership:
+        """That of the mesh's cells. A process holds only its own."""
+        own = self._cells[0] >= 0
+        owner, slot = self._cells[0][own], np.zeros(own.sum(), np.int32)
+        for part in self.parts:
+            slot[owner == part] = np.arange((owner == part).sum())
+        centres = np.concatenate([_centroids(block) for block in self.mesh._blocks])[own]
+        n_owned = int(_host.largest(slot.max(initial=0))) + 1
+        return Ownership(self.devices, self.mesh.n_cells, n_owned, self.mesh._held_cells[own], owner, slot, centres)
 
     def _row_owners(self, block: Block) -> np.ndarray:
         return (
@@ -101,15 +108,6 @@ class Distribution:
     def owned_rows(self, held: np.ndarray, part: int, padding: Any = 0) -> np.ndarray:
         return self._take(held, self.parts[part].node_ids[: self.n_owned], padding)
 
-    def to_held(self, array: jax.Array) -> np.ndarray:
-        """A split array with the owned rows, flat or not, as a host table with the ghosts' rows too."""
-        pieces = {part: piece.reshape(self.n_owned, -1) for part, piece in local_pieces(array).items()}
-        held = np.zeros((len(self.owner), next(iter(pieces.values())).shape[1]), array.dtype)
-        for part, piece in pieces.items():
-            nodes = self.parts[part].node_ids[: self.n_owned]
-            held[nodes[nodes >= 0]] = piece[nodes >= 0]
-        return self.fill_ghosts(held)
-
     @cached_property
     def _host_plan(self) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
         """The held nodes that come from each other process, and those that go to it."""
@@ -122,7 +120,6 @@ class Distribution:
         return incoming, {target: np.searchsorted(self.node_ids, ids) for target, ids in asked.items()}
 
     def fill_ghosts(self, held: np.ndarray) -> np.ndarray:
-        """Overwrite, in place, the rows of ghosts that other processes own."""
         incoming, outgoing = self._host_plan
         for source, rows in _host.exchange({target: held[nodes] for target, nodes in outgoing.items()}).items():
             held[incoming[source]] = rows

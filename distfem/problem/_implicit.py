@@ -1,7 +1,7 @@
 """Derivatives of a solve, by the implicit function theorem: K dz = -dr, with K at the solution.
 
 The linear solve is a JAX primitive that runs on the host's command, so that it can check its true residual and raise.
-K is symmetric, which makes that primitive its own transpose.
+Its transpose is the solve with the transposed tangent.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from distfem._errors import ConvergenceError, ModelError
 from distfem.parallel._devices import is_traced
-from distfem.problem._constrained import System
+from distfem.problem._constrained import System, _where
 from distfem.problem._options import Settings
 from distfem.problem._strategy import Strategy
 from distfem.solvers._interface import Outcome, SingularTangent, Space
@@ -40,10 +40,15 @@ class _Inverse:
     system: System
     z: jax.Array
     options: NewtonOptions
+    is_transposed: bool = False
 
     @cached_property
     def tangent(self) -> Any:
-        return self.system.linearize(self.z)
+        return self.system.linearize(self.z, self.is_transposed)
+
+    @cached_property
+    def transposed(self) -> "_Inverse":
+        return self if self.system.space.symmetric else replace(self, is_transposed=not self.is_transposed)
 
     def __call__(self, rhs: jax.Array) -> jax.Array:
         rhs = self.system.model.layout.checked(rhs)
@@ -93,7 +98,7 @@ class _Quadratic:
 _solve_p = Primitive("distfem_tangent_solve")
 _solve_p.def_impl(lambda rhs, *, inverse: inverse(rhs))
 _solve_p.def_abstract_eval(lambda rhs, *, inverse: rhs)
-ad.deflinear2(_solve_p, lambda cotangent, _, *, inverse: [_solve_p.bind(cotangent, inverse=inverse)])
+ad.deflinear2(_solve_p, lambda cotangent, _, *, inverse: [_solve_p.bind(cotangent, inverse=inverse.transposed)])
 batching.primitive_batchers[_solve_p] = lambda rhs, axes, *, inverse: (
     jnp.stack([_solve_p.bind(each, inverse=inverse) for each in jnp.moveaxis(rhs[0], axes[0], 0)]),
     0,
@@ -114,23 +119,27 @@ def differentiable(
     def equilibrium(params: Any, past: Any, start: Any) -> jax.Array:
         if is_traced((params, past, start, jnp.zeros(()))):
             _refuse()
-        outcomes.append(run(replace(system, params=params, past=past), start))
-        return outcomes[-1].z
+        known = replace(system, params=params, past=past)
+        outcomes.append(run(known, start))
+        return known.untie(outcomes[-1].z)
 
     @equilibrium.defjvp
     def sensitivity(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         if is_traced(primals):
             _refuse()
-        z = equilibrium(*primals)
+        w = equilibrium(*primals)
 
-        def lifted_gradient(params: Any, past: Any) -> tuple[jax.Array, jax.Array]:
+        def lifted_gradient(params: Any, past: Any, start: Any) -> tuple[jax.Array, jax.Array]:
             moved = replace(system, params=params, past=past)
-            lifted = moved.lift(z)
+            # What is not solved for keeps its starting value, or else has its prescribed one.
+            held = w if system.model.chosen is None else _where(system.model.free, w, moved.untie(start))
+            lifted = moved.lift(held)
             return lifted, moved.evaluate(lifted)[1]
 
-        d_fixed, d_gradient = jax.jvp(lifted_gradient, primals[:2], tangents[:2])[1]
-        inverse = _Inverse(replace(system, params=primals[0], past=primals[1]), z, options)
-        return z, d_fixed - _solve_p.bind(d_gradient, inverse=inverse)
+        d_fixed, d_gradient = jax.jvp(lifted_gradient, primals, tangents)[1]
+        inverse = _Inverse(replace(system, params=primals[0], past=primals[1], method=strategy.tangent), w, options)
+        return w, d_fixed - _solve_p.bind(d_gradient, inverse=inverse)
 
-    z = equilibrium(system.params, system.past, start)
-    return Outcome(z, *system.evaluate(z), outcomes[-1].history, None)
+    start = system.model.zeros if start is None and system.model.chosen is not None else start
+    z = system.tie(equilibrium(system.params, system.past, start))
+    return Outcome(z, *system.evaluate_fields(z), outcomes[-1].history, None)

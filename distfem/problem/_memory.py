@@ -28,20 +28,18 @@ def memory_of(model: ConstrainedFunctional) -> Memory:
 
 
 def _needs(model: ConstrainedFunctional) -> tuple[float, float]:
-    layout, functional = model.layout, model.functional
-    moduli = sum(
-        math.comb(len(kernel._features) + 1, 2) * kernel.basis.rows(*{order for _, order in kernel._features}) * cells
-        for kernel, cells in zip(
-            functional.kernels, (each.real.size for each in functional.arrays.batches), strict=True
-        )
-        if kernel._features
-    )
-    matrix = layout.distribution.n_owned * layout.distribution.width * layout.n_columns**2
+    layout, moduli, matrix = model.layout, 0, 0
+    for passes in (each.passes for each in model.functional.integrals):
+        for kernel, batches in zip(passes.kernels, passes.arrays.batches, strict=True):
+            count, rows = len(kernel._features), kernel.basis.rows(*{order for _, order in kernel._features} or {0})
+            moduli += (count**2 if kernel.reads.unsymmetric else math.comb(count + 1, 2)) * rows * batches.real.size
+        if passes.sheet is not None:
+            matrix += passes.distribution.n_owned * passes.distribution.width * len(passes.sheet.window.columns) ** 2
     return 8 * moduli / layout.devices.size, 8 * matrix
 
 
 def _free(model: ConstrainedFunctional) -> tuple[float, float]:
-    devices = [model.layout.devices.devices[part] for part in model.layout.distribution.parts]
+    devices = [model.layout.devices.devices[part] for part in model.layout.ownership.mine]
     machine = socket.gethostname()
     sharing = sum(count for name, count in _host.allgather((machine, len(devices))) if name == machine)
     host = _free_on_machine() / sharing

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from distfem._errors import ConvergenceError, ModelError
-from distfem.model._diagnosis import name_non_finite
-from distfem.model._discrete import DiscreteFunctional, ReadTerm
+from distfem.model._discrete import DiscreteFunctional
 from distfem.model._fields import Field
 from distfem.model._layout import Layout
-from distfem.model._terms import Sum
+from distfem.model._terms import ReadTerm, Sum
 from distfem.parallel._watchdog import heartbeat
 from distfem.problem._constrained import ConstrainedFunctional, System
 from distfem.problem._options import Settings
@@ -64,7 +63,7 @@ def _trace(tangent: Tangent) -> float:
 
 def _mass_matrix(system: System, mass: Sum, z: jax.Array) -> tuple[list[ReadTerm], Tangent]:
     model = system.model
-    if not isinstance(mass, Sum) or any(term._region.mesh is not model.layout.mesh for term in mass._terms):
+    if not isinstance(mass, Sum):
         raise ModelError("The mass must be a term on the problem's mesh, such as the integral of rho / 2 * u . u.")
     terms = [ReadTerm.of(term, position, system.params) for position, term in enumerate(mass._terms)]
     for each in terms:
@@ -72,10 +71,11 @@ def _mass_matrix(system: System, mass: Sum, z: jax.Array) -> tuple[list[ReadTerm
         if each.reads.histories:
             raise ModelError(f"The mass cannot read history, as {each.label} does.")
     functional = DiscreteFunctional(terms, model.layout, system.params, None)
-    matrix = Tangent(functional.linearize(functional.after(system.past), z, system.params), model.free, model.layout)
+    operator = functional.linearize(functional.arrays_at(z, system.past, system.params), z, system.params)
+    matrix = Tangent(system.under_ties(operator, z, model.zeros), model.free, model.layout)
     trace = _trace(matrix)
     if not np.isfinite(trace):
-        name_non_finite(functional, z, system.past, system.params)
+        functional.name_non_finite(system._state(z))
     if trace <= 0:
         raise ModelError("The mass term has no positive second derivative. Integrate rho / 2 * u . u.")
     return terms, matrix
@@ -86,12 +86,15 @@ def lowest_modes(system: System, z: jax.Array, mass: Sum, count: int, settings: 
     check_count("count", count, 1)
     if count > model.n_free:
         raise ModelError(f"{count} modes were asked for, but there are only {model.n_free} unknowns.")
+    if not model.space.symmetric:
+        raise ModelError("Vibration needs a symmetric tangent, which test functions and passive values do not give.")
     mass_terms, mass_matrix = _mass_matrix(system, mass, z)
+    z = system.untie(z)
     shift = 0.0
     if model.suspects:
         shift = _SHIFT * abs(_trace(system.linearize(z))) / _trace(mass_matrix)
         terms = [*model.functional.terms, *(replace(each, term=each.term._scaled(shift)) for each in mass_terms)]
-        model = ConstrainedFunctional(terms, model.lift, model.assembler, system.params, None)
+        model = ConstrainedFunctional(terms, model.lift, model.ties, model.assembler, system.params, None)
     # Sparse LU would factorize again for every vector.
     preconditioner = "multigrid" if settings.solver == settings.preconditioner == "auto" else settings.preconditioner
     strategy = choose(model, settings.tangent, settings.solver, preconditioner, settings.max_linear_iterations)
@@ -127,4 +130,6 @@ def lowest_modes(system: System, z: jax.Array, mass: Sum, count: int, settings: 
             found.errors,
         )
     vectors: list[Any] = [vector / np.sqrt(value) for vector, value in zip(found.vectors, found.values, strict=True)]
+    if model.elimination is not None:
+        vectors = [jax.jvp(system.tie, [z], [each])[1] for each in vectors]
     return Modes(model.layout, 1 / found.values - shift, vectors)

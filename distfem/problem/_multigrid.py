@@ -6,17 +6,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from distfem.model._fields import Field
+from distfem.model._moduli import StoredTangent
 from distfem.parallel import _host
-from distfem.parallel._devices import local_pieces
+from distfem.parallel._devices import local_pieces, to_host
 from distfem.problem._constrained import ConstrainedFunctional
 from distfem.problem._vertices import Vertices, corner_matrix
 from distfem.solvers._multigrid._hierarchy import Multigrid
-from distfem.solvers._multigrid._matrix import Matrix, Rows
+from distfem.solvers._multigrid._matrix import Entries, Matrix, Rows, entry_rows
 from distfem.solvers._multigrid._parts import ByPart, Parts
 from distfem.solvers._multigrid._setup import Coarsening
 from distfem.sparse._blocks import BlockRows
+from distfem.sparse._shares import own_share
+from distfem.sparse._tangent import SparseTangent
 
 
 def multigrid_of(model: ConstrainedFunctional, columns: tuple[int, ...] | None = None) -> Multigrid:
@@ -31,9 +35,10 @@ class _FineLevel:
     def __init__(self, model: ConstrainedFunctional, columns: tuple[int, ...]) -> None:
         self._model = weakref.proxy(model)  # The model keeps this, and a cycle would delay freeing both.
         self._layout, self._columns = model.layout, columns
-        self._distribution = distribution = model.layout.distribution
+        self._distribution: Any
+        self._distribution = distribution = model.layout.ownership
         self._parts = Parts(tuple(map(distribution.process_of, range(model.layout.devices.size))), distribution.n_owned)
-        self._numbers = distribution.owner * np.int64(distribution.n_owned) + distribution.slot
+        self._numbers = distribution.numbers
         self._free_table = model.free_table & np.isin(np.arange(model.layout.n_columns), columns)
         self._quadratic = any(kernel.block.cell.order > 1 for kernel in model.functional.kernels)
         self.free = model.layout.vector(self._free_table)
@@ -44,13 +49,25 @@ class _FineLevel:
 
     def describe(self, tangent: Any) -> tuple[Matrix, ByPart] | Coarsening:
         model, operator, modes = self._model, tangent._operator, self._modes(tangent)
-        if isinstance(operator, BlockRows):
+        plain = model.is_plain and isinstance(operator, BlockRows | StoredTangent)
+        if not plain:
+            assembled = isinstance(tangent, SparseTangent)
+            matrix = self._of_pieces(operator if assembled else model.assembler.assemble(operator, "local"))
+        elif isinstance(operator, BlockRows):
             matrix = self._on_host(operator)
         else:
             matrix = corner_matrix(model, operator, self._parts, self._numbers)
-        if self._quadratic:
+        if plain and self._quadratic:
             return Coarsening(matrix, self._vertices.prolongator, self._vertices.pick(modes), self._vertices.counts)
-        return matrix, {part: self._distribution.owned_rows(modes, part) for part in self._distribution.parts}
+        return matrix, {part: self._distribution.owned_rows(modes, part) for part in self._distribution.mine}
+
+    def _of_pieces(self, operator: Any) -> Matrix:
+        size, mask = self._layout.n_columns, scipy.sparse.diags_array(to_host(self.free).astype(float))
+        share = (mask @ own_share(operator, self._layout) @ mask).tobsr((size, size))
+        entries = Entries(entry_rows(share), share.indices.astype(np.int64), share.data)
+        first, *others = self._distribution.mine
+        nothing = Entries(*(each[:0] for each in entries))
+        return Matrix.of_entries(self._parts, self._parts, {first: entries} | dict.fromkeys(others, nothing))
 
     def _on_host(self, matrix: BlockRows) -> Matrix:
         """Unused places stay, as zeros on the diagonal, so that a CPU's blocks need no copy."""
@@ -68,29 +85,30 @@ class _FineLevel:
         turning = [
             field
             for field, columns in layout.columns.items()
-            if field.shape == (layout.mesh.dim,) and set(range(columns.start, columns.stop)) <= set(self._columns)
+            if field._is_vector and set(range(columns.start, columns.stop)) <= set(self._columns)
         ]
-        planes = list(itertools.combinations(range(layout.mesh.dim), 2))
-        modes = np.zeros((*layout.table_shape, len(self._columns) + len(turning) * len(planes)))
+        planes = {field: list(itertools.combinations(range(field._size), 2)) for field in turning if field._size > 1}
+        modes = np.zeros((*layout.table_shape, len(self._columns) + sum(map(len, planes.values()))))
         modes[:, self._columns, range(len(self._columns))] = 1
         places = itertools.count(len(self._columns))
-        for field in turning if planes else ():
+        for field in planes:
             arms, start = self._arms(tangent, field), layout.columns[field].start
-            for (i, j), place in zip(planes, places, strict=False):
+            for (i, j), place in zip(planes[field], places, strict=False):
                 modes[:, start + i, place], modes[:, start + j, place] = -arms[:, j], arms[:, i]
         modes *= self._free_table[:, :, None]
         return modes
 
     def _arms(self, tangent: Any, field: Field) -> np.ndarray:
         """Positions from the centre. A body at finite strain turns freely in its deformed shape, if that is softer."""
-        layout, points, columns = self._layout, self._distribution.points, self._layout.columns[field]
+        layout, columns, dim = self._layout, self._layout.columns[field], field._size
+        points = self._distribution.points[:, :dim]
         arms = points - _host.total(points.sum(axis=0)) / _host.total(len(points))
         if tangent._state is None:
             return arms
         displacement = layout.table(tangent._state)[:, columns]
         if not _host.largest(displacement.any()):
             return arms
-        spin = np.triu(np.cos(np.arange(layout.mesh.dim**2)).reshape(layout.mesh.dim, -1), 1)
+        spin = np.triu(np.cos(np.arange(dim**2)).reshape(dim, -1), 1)
 
         def resistance(arms: np.ndarray) -> float:
             table = np.zeros(layout.table_shape)

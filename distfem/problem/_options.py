@@ -17,6 +17,9 @@ class SolveOptions(TypedDict, total=False):
     max_iterations: int
     max_linear_iterations: int | None
     progress: bool | None
+    fields: Any
+    stagger: Any
+    passes: int | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +34,9 @@ class Settings:
     max_iterations: int = 100
     max_linear_iterations: int | None = None
     progress: bool | None = None
+    fields: Any = None
+    stagger: Any = None
+    passes: int | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
@@ -42,5 +48,9 @@ class Settings:
         if not isinstance(self.rtol, float | np.floating) or not 0 < self.rtol < 1:
             raise ModelError(f"rtol must be a number between 0 and 1, such as 1e-8, not {self.rtol!r}.")
         check_count("max_iterations", self.max_iterations, 0)
+        if self.passes is not None:
+            check_count("passes", self.passes, 1)
+            if self.stagger is None:
+                raise ModelError("`passes` counts those of a staggered solve. Give `stagger` too.")
         if self.minimize not in (None, True, False):
             raise ModelError(f"minimize must be True, False or None, not {self.minimize!r}.")

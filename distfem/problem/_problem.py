@@ -1,5 +1,6 @@
 """A functional with its constraints, spread over devices."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
@@ -7,13 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from distfem._errors import ModelError
+from distfem.mesh._mesh import Mesh
 from distfem.model._dirichlet import Dirichlet, Lift
-from distfem.model._discrete import ReadTerm
-from distfem.model._fields import Field
+from distfem.model._elimination import inspect_tie
+from distfem.model._fields import Field, NodalData
 from distfem.model._layout import Layout
 from distfem.model._parameters import Parameters
 from distfem.model._past import Past
-from distfem.model._terms import Sum
+from distfem.model._terms import Integral, ReadTerm, Sum
+from distfem.model._ties import Tie
 from distfem.parallel._devices import choose_devices, is_traced
 from distfem.parallel._distribution import distribute
 from distfem.parallel._startup import require_float64
@@ -22,7 +25,7 @@ from distfem.problem._constrained import ConstrainedFunctional, System
 from distfem.problem._modes import Modes, lowest_modes
 from distfem.problem._options import Settings, SolveOptions
 from distfem.problem._solution import Solution
-from distfem.problem._solve import past_of, solve
+from distfem.problem._solve import Solve, past_of
 from distfem.problem._stepping import Run, run
 from distfem.sparse._assembly import METHODS, Assembler
 from distfem.sparse._tangent import SparseTangent, Tangent
@@ -43,32 +46,36 @@ class Problem:
     """Makes a functional stationary under constraints.
 
     `devices` is a count or a list; by default the problem is sharded over all devices of the job. `batch_size` is the
-    number of cells that a device works on at once.
+    number of cells that a device works on at once. `points` is a function of the parameters that gives the nodes'
+    coordinates, or a mapping from meshes to such functions.
     """
 
     def __init__(
         self,
         functional: Sum,
-        constraints: Iterable[Dirichlet] | Dirichlet = (),
+        constraints: Iterable[Dirichlet | Tie] | Dirichlet | Tie = (),
         devices: int | Sequence[Any] | None = None,
         *,
         batch_size: int | None = None,
+        points: Callable[[Any], Any] | Mapping[Mesh, Callable[[Any], Any]] | None = None,
     ) -> None:
         require_float64()
         if not isinstance(functional, Sum):
             raise ModelError(f"A problem needs a sum of terms, not {functional!r}. Use df.Integral(density, mesh).")
         self._terms = functional._terms
-        self._constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
-        for each in self._constraints:
-            if not isinstance(each, Dirichlet):
-                raise ModelError(f"The constraints must be a list of df.Dirichlet, but one is {each!r}.")
-        self._mesh = self._terms[0]._region.mesh
-        if any(term._region.mesh is not self._mesh for term in self._terms):
-            raise ModelError("The terms are on different meshes. Put all bodies in one mesh, and use regions.")
+        given = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+        for each in given:
+            if not isinstance(each, Dirichlet | Tie):
+                mend = " It is a term: add it to the functional." * isinstance(each, Sum)
+                raise ModelError(f"The constraints must be a list of df.Dirichlet and ties, but one is {each!r}.{mend}")
+        self._constraints = [each for each in given if isinstance(each, Dirichlet)]
+        self._ties = [each for each in given if isinstance(each, Tie)]
         if batch_size is not None:
             _strategy.check_count("batch_size", batch_size, 1)
-        self._batch_size = batch_size
-        self._distribution = distribute(self._mesh, choose_devices(devices))
+        self._batch_size, self._devices, self._points = batch_size, choose_devices(devices), points
+        self._meshes = list(dict.fromkeys(each._region.mesh for each in self._terms if isinstance(each, Integral)))
+        for mesh in self._meshes:
+            distribute(mesh, self._devices)
         # A density shows its fields only when it runs, which may need the parameters. So the rest waits for them.
         self._known_layout: Layout | None = None
         self._models: dict[Hashable, ConstrainedFunctional] = {}
@@ -76,10 +83,23 @@ class Problem:
     def _lay_out(self, fields: Iterable[Field]) -> Layout:
         if self._known_layout is None:
             constrained = [each._field for each in self._constraints]
-            layout = Layout(self._distribution, [*fields, *constrained])
+            constrained += [field for tie in self._ties for field in (tie._field, *tie._own_fields)]
+            fields = sorted({*fields, *constrained})
+            meshes = list(dict.fromkeys([*self._meshes, *(field.mesh for field in fields if field.mesh)]))
+            layout = Layout(self._devices, fields, meshes[0] if meshes else None, self._moved_points(meshes))
             self._lift, self._assembler = Lift(self._constraints, layout), Assembler(layout)
             self._known_layout = layout
         return self._known_layout
+
+    def _moved_points(self, meshes: list[Mesh]) -> dict[Mesh, NodalData]:
+        given = self._points
+        functions = {} if given is None else given if isinstance(given, Mapping) else dict.fromkeys(meshes[:1], given)
+        ambiguous = callable(given) and len(meshes) != 1
+        if ambiguous or not all(mesh in meshes and callable(each) for mesh, each in functions.items()):
+            raise ModelError(
+                '`points` is a function such as lambda p: p["x"]; with several meshes, a mapping to functions.'
+            )
+        return {mesh: NodalData(mesh, function) for mesh, function in functions.items()}
 
     def _model(self, params: Parameters) -> ConstrainedFunctional:
         if params.signature not in self._models:
@@ -87,6 +107,7 @@ class Problem:
             fields = {field for each in terms for field in each.reads.fields}
             if not fields:
                 raise ModelError("No density reads a field, so there is no unknown. Use q.value(u) or q.grad(u).")
+            fields |= {field for tie in self._ties for field in (tie._field, *inspect_tie(tie, params).all_fields)}
             layout = self._lay_out(fields)
             for field in sorted(set(layout.fields) - fields):
                 raise ModelError(f"{field!r} is constrained or packed, but no density reads it. Use the same Field.")
@@ -94,7 +115,7 @@ class Problem:
                 raise ModelError(f"{field!r} is missing from the DoF vector. Give the first problem.pack every field.")
             for each in terms:
                 each.reads.check_fields(layout.field)
-            model = ConstrainedFunctional(terms, self._lift, self._assembler, params, self._batch_size)
+            model = ConstrainedFunctional(terms, self._lift, self._ties, self._assembler, params, self._batch_size)
             self._models[params.signature] = model
         return self._models[params.signature]
 
@@ -102,13 +123,15 @@ class Problem:
         """The layout, from the densities if they run without parameters, and else from the fields at hand."""
         if self._known_layout is not None:
             return self._known_layout
-        found = [field for field in fields if isinstance(field, Field)]
-        for position, term in enumerate(self._terms):
-            try:
-                found += ReadTerm.of(term, position, Parameters.of(None)).reads.fields
-            except ModelError:
-                continue  # It needs parameters, and is checked when they come.
-        if not found and not self._constraints:
+        found, nothing = [field for field in fields if isinstance(field, Field)], Parameters.of(None)
+        for position, each in enumerate([*self._terms, *self._ties]):
+            with contextlib.suppress(ModelError):  # It needs parameters, and is checked when they come.
+                reads = (
+                    inspect_tie(each, nothing) if isinstance(each, Tie) else ReadTerm.of(each, position, nothing).reads
+                )
+                found += reads.fields
+            found += each._own_fields
+        if not found and not self._constraints and not self._ties:
             raise ModelError("The problem's fields are not known yet. Call problem.pack({field: array}) first.")
         return self._lay_out(found)
 
@@ -124,13 +147,14 @@ class Problem:
 
     def partition_report(self) -> Quality:
         """Imbalance, cut, halo sizes, padding and colors of the parts. It prints as a table."""
-        return self._distribution.report()
+        return (distribute(self._meshes[0], self._devices) if self._meshes else self._layout().distribution).report()
 
     def _at_state(self, z: jax.Array, p: Any, compute: Callable[[System, jax.Array], Any], *method: str) -> Any:
         """Run `compute` at `z` with the prescribed values in place, and refuse a result that is not finite."""
         params = Parameters.of(p)
         model = self._model(params)
         system = System(model, params, model.past_at(), *method)
+        system.check_inputs()
         z = system.lift(model.layout.checked(z))
         result = compute(system, z)
         arrays = result._operator if isinstance(result, Tangent) else result
@@ -140,7 +164,7 @@ class Problem:
         return result
 
     def energy(self, z: jax.Array, p: Any = None) -> jax.Array:
-        """The functional. Here and in its derivatives, the prescribed values replace the fixed entries of `z`."""
+        """The functional. Here and in its derivatives, the constraints replace the fixed and tied entries of `z`."""
         return self._at_state(z, p, System.energy)
 
     def residual(self, z: jax.Array, p: Any = None) -> jax.Array:
@@ -183,7 +207,7 @@ class Problem:
         """Solve by Newton's method, or raise `ConvergenceError`. The options are described in docs/solvers.md."""
         past = past_of(self._model(Parameters.of(params)), previous)
         start = past.z if initial is None and previous is not None else initial
-        solution = self._solve(params, past, start, rtol=rtol, tangent=tangent, **options)
+        solution = self._solve(params, past, start, {"rtol": rtol, "tangent": tangent, **options})
         solution._gather_if_small()
         return solution
 
@@ -212,8 +236,6 @@ class Problem:
             raise ModelError("problem.modes cannot run inside a JAX transformation. Call it outside.")
         return lowest_modes(system, z, mass, count, Settings.of(options | {"rtol": rtol}))
 
-    def _solve(
-        self, params: Any, past: Past, initial: Any, on_iteration: Callable[..., None] | None = None, **options: Any
-    ) -> Solution:
+    def _solve(self, params: Any, past: Past, initial: Any, options: Mapping[str, Any], **watching: Any) -> Solution:
         parameters = Parameters.of(params)
-        return solve(self._model(parameters), parameters, past, initial, on_iteration, Settings.of(options))
+        return Solve(Settings.of(options), **watching)(System(self._model(parameters), parameters, past), initial)

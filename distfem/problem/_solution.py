@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -15,12 +16,15 @@ from distfem.mesh._region import Region, as_region
 from distfem.model._dirichlet import Dirichlet
 from distfem.model._fields import Field, Source
 from distfem.model._parameters import Parameters
-from distfem.model._past import Past
+from distfem.model._past import Past, State
 from distfem.model._point import Quantity
+from distfem.model._rows import Rows
+from distfem.model._terms import weighted
 from distfem.parallel import _host
 from distfem.parallel._devices import SHARED, SPLIT, on_parts, total
 from distfem.problem._constrained import ConstrainedFunctional, System
-from distfem.problem._evaluation import RegionIntegral, State, sample
+from distfem.problem._evaluation import RegionIntegral, RowValues
+from distfem.problem._sampling import sample
 from distfem.solvers._interface import Iteration, Outcome
 
 _SMALL = 2**22
@@ -40,6 +44,7 @@ class Solution:
     def __init__(self, system: System, outcome: Outcome) -> None:
         self._model, self._layout, self._outcome = system.model, system.model.layout, outcome
         self._params, self._past = system.params, system.past
+        self._mesh = self._layout.mesh
         self._state = State(outcome.z, system.past, system.params)
         self._programs = system.model.kept.setdefault(Solution, {})
 
@@ -47,7 +52,7 @@ class Solution:
     def _at(cls, model: ConstrainedFunctional, params: Parameters, past: Past, z: jax.Array) -> "Solution":
         """The solution that a stored state stands for."""
         system = System(model, params, past)
-        energy, gradient = system.evaluate(z)
+        energy, gradient = system.evaluate_fields(z)
         return cls(system, Outcome(z, energy, gradient, (Iteration(0, float(energy), 0.0, 0.0, 0, ""),), None))
 
     @cached_property
@@ -68,7 +73,7 @@ class Solution:
         return self._layout.unpack(self._outcome.z)
 
     def __getitem__(self, field: Field | str) -> jax.Array:
-        """A field's values `(n_nodes, *shape)`, in the mesh's order."""
+        """A field's values `(n_nodes, *shape)` or `(n_cells, *shape)`, in the mesh's order."""
         return self._fields[self._layout.field(field)]
 
     @property
@@ -93,15 +98,34 @@ class Solution:
         if not any(dirichlet is each for each in self._model.lift.constraints):
             raise ModelError(f"{dirichlet!r} is not a constraint of this problem. Pass one that df.Problem was given.")
         field, mask = dirichlet._field, self._layout.vector(self._model.lift.mask(dirichlet))
+        if field.mesh is None:
+            return self._layout.unpack(mask * self._outcome.gradient)[field]
         forces = _column_sums(self._layout.devices, self._outcome.gradient, mask, width=self._layout.n_columns)
         return forces[self._layout.columns[field]].reshape(field.shape)
 
-    def integrate(self, density: Quantity, region: Mesh | Region | None = None, degree: int | None = None) -> jax.Array:
-        """The integral of `density(q, p)`, which may be a tensor, over a region; by default over the mesh."""
+    def on(self, mesh: Mesh) -> "Solution":
+        """This solution with another of the problem's meshes as the one that results and files refer to."""
+        if not any(field.mesh is mesh for field in self._layout.fields if field.mesh):
+            raise ModelError(f"No field of this problem is on {mesh!r}. Pass the mesh of one.")
+        other = copy.copy(self)
+        other._mesh = mesh
+        return other
+
+    def by_row(self, function: Callable[..., Any], rows: Rows) -> np.ndarray:
+        """`function(row, p)` for each of some rows, on the host."""
+        return RowValues(function, rows, self._model.functional, self._params).each(self._state, self._programs)
+
+    def integrate(
+        self, density: Quantity, region: Mesh | Region | Rows | None = None, degree: int | None = None
+    ) -> jax.Array:
+        """The integral of `density(q, p)`, which may be a tensor, over a region or rows; by default over the mesh."""
+        if isinstance(region, Rows):
+            values = RowValues(weighted(density, region), region, self._model.functional, self._params)
+            return values.summed(self._state, self._programs)
         return self._integral(density, region, degree).whole(self._state, self._programs)
 
     def _region(self, region: Mesh | Region | None) -> Region:
-        return as_region(self._layout.mesh if region is None else region)
+        return as_region(self._mesh if region is None else region)
 
     def _integral(self, density: Quantity, region: Mesh | Region | None, degree: int | None) -> RegionIntegral:
         return RegionIntegral(density, self._region(region), degree, self._model.functional, self._params)
@@ -111,7 +135,9 @@ class Solution:
 
         Where cells meet, one of them answers; `region` says which cells may.
         """
-        dim = self._layout.mesh.dim
+        source = self._layout.field(field) if isinstance(field, str) else field
+        where = self._region(region or getattr(source, "_region", None) or getattr(source, "mesh", None))
+        dim = where.mesh.dim
         try:
             points = np.array(points, float)
         except (TypeError, ValueError) as error:
@@ -120,11 +146,8 @@ class Solution:
             points = points[..., None]
         if points.shape[-1:] != (dim,) or not points.size:
             raise ModelError(f"The points have shape {points.shape}, but must have (n, {dim}) or ({dim},).")
-        source = self._layout.field(field) if isinstance(field, str) else field
         quantity = (lambda q, p: q.value(source)) if isinstance(source, Source) else source
-        values = sample(
-            quantity, self._region(region), points.reshape(-1, dim), self._layout, self._state, self._programs
-        )
+        values = sample(quantity, where, points.reshape(-1, dim), self._layout, self._state, self._programs)
         return values.reshape(points.shape[:-1] + values.shape[1:])
 
     def write(self, path: str | os.PathLike[str], derived: Mapping[str, Any] | None = None, **more: Any) -> None:

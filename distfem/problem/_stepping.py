@@ -139,7 +139,7 @@ class _Loop:
             return
         past = past_of(model, initial)
         system = System(model, params, past)
-        energy, gradient = system.evaluate(past.z)
+        energy, gradient = system.evaluate_fields(past.z)
         line = Iteration(0, float("nan" if is_traced(energy) else energy), 0.0, 0.0, 0, "")
         solution = Solution(system, Outcome(past.z, energy, gradient, (line,), None))
         solution._committed = past
@@ -158,7 +158,9 @@ class _Loop:
             time = control.next_time(self.times)
             params = self._params(time, time - control.time)
             try:
-                solution = self._problem._solve(params, past, past.z, on_iteration, **self._options)
+                solution = self._problem._solve(
+                    params, past, past.z, self._options, on_iteration=on_iteration, check_supports=self.log.step == 0
+                )
                 solution._as_past()  # An update that is not finite fails the step too.
                 break
             except (ConvergenceError, ModelError) as error:

@@ -50,13 +50,18 @@ def choose(
         check_choice("preconditioner", preconditioner, ("auto", *_krylov.PRECONDITIONERS))
     if (callable(solver) or solver == "direct") and preconditioner != "auto":
         raise ModelError("A preconditioner serves the built-in Krylov methods only. Leave out one of the two options.")
+    if solver in ("cg", "minres") and not model.space.symmetric:
+        raise ModelError(f'solver="{solver}" needs a symmetric tangent, which virtual work does not give. Use "gmres".')
+    reasons = []
+    if tangent == "auto" and solver != "direct" and _is_dense(model):
+        tangent, reasons = "matrix-free", ["a dense tangent"]
     if callable(solver) or callable(preconditioner):
         tangent = "local" if tangent == "auto" else tangent  # They will most likely want its entries.
     if callable(solver):
         return Strategy(tangent, CustomSolver(solver), f"{tangent} tangent, your solver")
-    cells = [kernel.block.cell for kernel in model.functional.kernels]
+    dim = max((field.mesh._top_blocks[0].cell.dim for field in model.fields if field.mesh), default=2)
     wants_krylov = tangent == "matrix-free" or preconditioner != "auto" or max_linear_iterations is not None
-    if solver == "auto" and not wants_krylov and model.n_free <= _SMALL[max(cell.dim for cell in cells)]:
+    if solver == "auto" and not wants_krylov and model.n_free <= _SMALL[dim]:
         solver = "direct"
     if solver == "direct":
         if tangent == "matrix-free":
@@ -71,7 +76,6 @@ def choose(
     if callable(preconditioner):
         custom = CustomPreconditioned(solver, preconditioner, max_linear_iterations)
         return Strategy(tangent, custom, f"{tangent} tangent, {method} with your preconditioner")
-    reasons = []
     if tangent == "auto":
         tangent, reason = _choose_tangent(model)
         reasons.append(reason)
@@ -87,6 +91,10 @@ def choose(
     return Strategy(
         tangent, _krylov.Krylov(solver, preconditioner, max_linear_iterations, multigrid), description + because
     )
+
+
+def _is_dense(model: ConstrainedFunctional) -> bool:
+    return any(model.assembler.of_whole(each).pattern is None for each in model.functional.wholes)
 
 
 def _is_quadratic(model: ConstrainedFunctional) -> bool:
@@ -107,8 +115,10 @@ def _choose_tangent(model: ConstrainedFunctional) -> tuple[str, str]:
 def _choose_preconditioner(model: ConstrainedFunctional) -> tuple[str, str]:
     if model.n_free <= _FEWEST_FOR_MULTIGRID:
         return "block-jacobi", "few unknowns"
+    if _is_dense(model):
+        return "block-jacobi", "a dense tangent"
     memory = memory_of(model)
     # The set-up holds a few matrices on the host. That of the vertices is about a tenth of that of quadratic cells.
-    if 3 * memory.matrix / (10 if _is_quadratic(model) else 1) > memory.free_on_host:
+    if 3 * memory.matrix / (10 if _is_quadratic(model) and model.is_plain else 1) > memory.free_on_host:
         return "block-jacobi", "no memory for multigrid"
     return "multigrid", "many unknowns"

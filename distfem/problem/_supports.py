@@ -5,13 +5,12 @@ allow are tried on the tangent, since a spring, a mass or a film may hold a body
 """
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from distfem._errors import ModelError
-from distfem.mesh._block import Block
 from distfem.model._fields import Field
 from distfem.model._layout import Layout
 from distfem.parallel import _host
@@ -25,19 +24,18 @@ class RigidMotions:
     """The rigid motions of one field on each connected body, and which of them the fixed DoFs allow."""
 
     def __init__(
-        self, layout: Layout, field: Field, blocks: Iterable[Block], free: np.ndarray, fixed: np.ndarray
+        self, layout: Layout, field: Field, bodies: tuple[np.ndarray, int], free: np.ndarray, fixed: np.ndarray
     ) -> None:
         self._layout, self._field = layout, field
-        columns, dim, parts = layout.columns[field], layout.mesh.dim, layout.distribution
+        columns, dim, parts = layout.columns[field], field.mesh.dim, layout.ownership
         # Each process works on its own nodes, and sums by body are taken over all processes.
         self._own = np.flatnonzero(parts.owned)
         self._free = free[self._own, columns]
-        bodies, self._n_bodies = parts.bodies(blocks)
-        self._bodies = bodies[self._own]
+        self._bodies, self._n_bodies = bodies[0][self._own], bodies[1]
         self._planes = list(itertools.combinations(range(dim), 2)) if field.shape == (dim,) else []
         self._n_modes = field._size + len(self._planes)
 
-        points = parts.points[self._own]
+        points = parts.points[self._own, :dim]
         counts = np.maximum(self._sum(self._bodies, np.ones(len(points))), 1)
         self._arms = points - (self._sum(self._bodies, points) / counts[:, None])[self._bodies]
         self._radii = np.sqrt(self._sum(self._bodies, np.square(self._arms)).sum(axis=1) / counts)
@@ -122,7 +120,8 @@ class RigidMotions:
         shares = np.square(modes).sum(axis=1)
         # A rotation about a point off the centre has a share of translation, which is not free by itself.
         listed = [each for index, each in enumerate(names) if shares[index] > (1 - 1e-6 if index < size else 1e-6)]
-        parts, nodes = self._layout.distribution, self._own[(self._bodies == body) & self._free.any(axis=1)]
+        sheet = self._layout.sheet(self._field)
+        parts, nodes = sheet.ownership, self._own[(self._bodies == body) & self._free.any(axis=1)] - sheet.held.start
         node, x = _host.first([(parts.node_ids[each], parts.points[each].tolist()) for each in nodes[:1]])
         return (
             f"A body is free to move: nothing holds field {name!r} against {', '.join(listed) or 'a rigid motion'} on "

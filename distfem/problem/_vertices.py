@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from distfem.elements._cells import CELL_TYPES, CellType
+from distfem.elements._cells import corner_functions
 from distfem.model._moduli import Moduli, StoredTangent
 from distfem.parallel._devices import local_pieces
 from distfem.problem._constrained import ConstrainedFunctional
@@ -15,12 +15,6 @@ from distfem.solvers._multigrid._matrix import Entries, Matrix, Rows
 from distfem.solvers._multigrid._parts import ByPart, Parts, in_threads
 
 _RUN = 2**21  # entries of cell matrices that are made at a time
-
-
-def _corner_functions(cell: CellType) -> np.ndarray:
-    """(nodes, corners): the linear shape functions at a cell's nodes."""
-    linear = next(each for each in CELL_TYPES.values() if each.shape == cell.shape and each.order == 1)
-    return linear.tabulate(cell.nodes)[0]
 
 
 class Vertices:
@@ -68,7 +62,7 @@ def _interpolation(model: ConstrainedFunctional) -> tuple[np.ndarray, np.ndarray
     done = np.zeros(model.layout.table_shape[0], bool)
     entries = []
     for block in blocks:
-        functions = _corner_functions(block.cell)
+        functions = corner_functions(block.cell)
         place = np.full(len(done), -1)
         place[block.nodes.ravel()] = np.arange(block.nodes.size)
         nodes = np.flatnonzero((place >= 0) & ~done)
@@ -90,14 +84,14 @@ def corner_matrix(model: ConstrainedFunctional, tangent: StoredTangent, parts: P
     none = np.zeros(0, np.int64)
     entries = {part: [Entries(none, none, np.zeros((0, size, size)))] for part in distribution.parts}
     for moduli in tangent.moduli:
-        functions = _corner_functions(cells[moduli.basis])
+        functions = corner_functions(cells[moduli.basis])
         count, basis = functions.shape[1], moduli.basis.combined(functions)
         values = {key: local_pieces(each) for key, each in moduli.entries.items()}
         for part, nodes in local_pieces(moduli.nodes).items():
             # A part with no cells has zeros for moduli, which may go to any of its rows.
             local = np.append(numbers, part * parts.size)[distribution.parts[part].node_ids]
             own: Any = {key: each[part] for key, each in values.items()}
-            linear = Moduli(local[nodes[:, :count]], own, basis)
+            linear = Moduli(local[nodes[:, :count]], own, basis, moduli.symmetric)
             step = _RUN // (nodes.shape[2] * (count * size) ** 2) + 1
             runs = [slice(start, start + step) for start in range(0, len(nodes), step)]
             entries[part] += in_threads(partial(_cell_entries, linear, size), runs)

@@ -19,6 +19,7 @@ class Space(NamedTuple):
     zeros: jax.Array
     signs: jax.Array  # random with unit variance, and the same for a DoF on any number of devices
     lengths: np.ndarray  # for each column, the size of a cell if it may be a displacement, and else zero
+    symmetric: bool = True  # whether the residual is the gradient of the energy
 
 
 class Linearization(Protocol):

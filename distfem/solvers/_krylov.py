@@ -66,7 +66,7 @@ def _columns(space: Space) -> range:
 
 @dataclass(frozen=True)
 class Krylov:
-    method: str  # "auto" is CG when minimizing, and else MINRES
+    method: str  # "auto" is CG when minimizing, else MINRES, or GMRES without symmetry
     preconditioner: str  # "auto" is multigrid, unless the fields that it would act on may be indefinite
     limit: int
     multigrid: Callable[[tuple[int, ...]], Multigrid]  # for some columns
@@ -75,7 +75,8 @@ class Krylov:
         if self.preconditioner == "auto":
             chosen = "multigrid" if goal.descend or goal.multipliers else "block-jacobi"
             return replace(self, preconditioner=chosen)(space, tangent, goal)
-        method = self.method if self.method != "auto" else "cg" if goal.descend else "minres"
+        default = "cg" if goal.descend else "minres" if space.symmetric else "gmres"
+        method = default if self.method == "auto" else self.method
         result = self._run(method, space, tangent, goal)
         if method != "cg" and goal.descend and not jnp.vdot(result.step, goal.rhs) > 0:
             method = "cg"

@@ -115,7 +115,7 @@ class Newton:
             system.name_non_finite(z)
         self._linearize()
         if self._minimize is None:
-            self._minimize = not self._gauge.multipliers
+            self._minimize = self._space.symmetric and not self._gauge.multipliers
         self._load = self._first = self._linearized_rhs(self._state.gradient, _gap(z, system.lift(z))[0])
         if initial is not None:
             self._load = self._linearized_rhs(system.evaluate(space.zeros)[1], system.lift(space.zeros))
@@ -170,7 +170,13 @@ class Newton:
         if linear.loose is not None and nonlinearity < 1e-5:
             # The step met no more stiffness than the tangent showed, so none will come.
             raise SingularTangent(linear.loose)
-        if linear.indefinite and self._options.minimize is None and len(self._history) == 1 and nonlinearity < 1e-9:
+        if (
+            linear.indefinite
+            and self._minimize
+            and self._options.minimize is None
+            and len(self._history) == 1
+            and nonlinearity < 1e-9
+        ):
             # An indefinite quadratic has no minimum, so its stationary point must be meant.
             self._minimize = False
             return self._state._replace(length=0.0)

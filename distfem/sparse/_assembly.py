@@ -1,6 +1,8 @@
 """The two ways from a linearization to its sparse matrix: seeds by color, and seeds within each cell."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,31 +10,55 @@ import jax.numpy as jnp
 from distfem.model._basis import gather, scatter
 from distfem.model._layout import Layout
 from distfem.model._moduli import Moduli, StoredTangent
+from distfem.model._pieces import OnSheet, Summed, Tied
+from distfem.model._whole import WholeTangent
 from distfem.parallel._devices import AXIS, SHARED, SPLIT, on_parts, split
+from distfem.parallel._distribution import Distribution, distribute
 from distfem.sparse._blocks import BlockRows
+from distfem.sparse._whole_tangent import WholeAssembler
 
 METHODS = ("coloring", "local")
 
 
 class Assembler:
-    """Keeps a problem's pattern and colors on the devices, from the first time that they are needed."""
+    """Keeps a problem's patterns and colors on the devices, from the first time that they are needed.
+
+    The matrix stays a sum of pieces. A coupling's row matrices and the ties are sparse as they are, so their long rows
+    add no color and widen no row of the mesh's matrix.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
+        self.of_mesh = cache(lambda mesh: MeshAssembler(distribute(mesh, layout.devices)))
+        self.of_whole = cache(WholeAssembler)
+
+    def assemble(self, piece: Any, method: str) -> Any:
+        if isinstance(piece, StoredTangent):
+            return self.of_mesh(self._layout.mesh)(piece, method)
+        if isinstance(piece, OnSheet):
+            return replace(piece, inner=self.of_mesh(piece.mesh)(piece.inner, method))
+        if isinstance(piece, Summed):
+            return Summed(tuple(self.assemble(each, method) for each in piece.pieces))
+        if isinstance(piece, Tied):
+            return replace(piece, inner=self.assemble(piece.inner, method))
+        return self.of_whole(piece.term)(piece) if isinstance(piece, WholeTangent) else piece
+
+
+class MeshAssembler:
+    def __init__(self, distribution: Distribution) -> None:
+        self._distribution = distribution
+        self.columns = split(distribution.devices, distribution.columns)
+        self.node_ids = distribution.with_ghosts(distribution.node_ids)
 
     @cached_property
-    def _columns(self) -> jax.Array:
-        return split(self._layout.devices, self._layout.distribution.columns)
+    def colors(self) -> jax.Array:
+        return self._distribution.with_ghosts(self._distribution.colors)
 
-    @cached_property
-    def _colors(self) -> jax.Array:
-        return self._layout.distribution.with_ghosts(self._layout.distribution.colors)
-
-    def assemble(self, tangent: StoredTangent, node_ids: jax.Array, method: str) -> BlockRows:
-        devices = self._layout.devices
+    def __call__(self, tangent: StoredTangent, method: str) -> BlockRows:
+        devices = self._distribution.devices
         if method == "coloring":
-            return _by_coloring(devices, tangent, self._columns, self._colors, self._layout.distribution.n_colors)
-        return _by_local_seeds(devices, tangent, self._columns, node_ids)
+            return _by_coloring(devices, tangent, self.columns, self.colors, self._distribution.n_colors)
+        return _by_local_seeds(devices, tangent, self.columns, self.node_ids)
 
 
 def _of_columns(values: jax.Array, columns: jax.Array) -> jax.Array:

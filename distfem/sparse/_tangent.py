@@ -1,5 +1,6 @@
 """A tangent at one state as the host holds it: matrix-free or assembled, with fixed DoFs left out."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -37,8 +38,15 @@ class Tangent:
     """The operator `v -> K v` on DoF vectors, as `K(v)` or `K @ v`. Rows and columns of fixed DoFs are zero."""
 
     def __init__(
-        self, operator: LocalOperator, free: jax.Array, layout: Layout, state: jax.Array | None = None
+        self,
+        operator: LocalOperator,
+        free: jax.Array,
+        layout: Layout,
+        state: jax.Array | None = None,
+        transpose: Callable[[], "Tangent"] | None = None,
     ) -> None:
+        """`transpose` makes the transposed tangent, unless this one is symmetric."""
+        self._transpose = transpose
         self._operator, self._free, self._layout, self._state = operator, free, layout, state
 
     def __matmul__(self, v: jax.Array) -> jax.Array:
@@ -60,8 +68,21 @@ class Tangent:
         def product(x: np.ndarray) -> np.ndarray:
             return self.to_numpy(self @ self.from_numpy(x))
 
-        size = self._layout.mesh.n_nodes * self._layout.n_columns
-        return scipy.sparse.linalg.LinearOperator((size, size), matvec=product, rmatvec=product, dtype=float)
+        def transposed_product(x: np.ndarray) -> np.ndarray:
+            return self.to_numpy(self._transposed @ self.from_numpy(x)) if self._transpose else product(x)
+
+        size = len(self._scipy_order)
+        return scipy.sparse.linalg.LinearOperator((size, size), product, transposed_product, dtype=float)
+
+    @cached_property
+    def _transposed(self) -> "Tangent":
+        assert self._transpose is not None
+        return self._transpose()
+
+    @property
+    def _scipy_order(self) -> np.ndarray:
+        """For each entry of `to_numpy`, its place in a DoF vector."""
+        return _export.whole_order(self._layout)
 
     def _from_columns(self, columns: jax.Array, v: jax.Array) -> jax.Array:
         """The free rows of the product with the chosen entries of `v`, which may be fixed ones."""
@@ -75,14 +96,18 @@ class Tangent:
 class SparseTangent(Tangent):
     """A tangent whose entries are stored, each row on the device that owns it."""
 
-    _operator: BlockRows
+    _operator: Any
 
     def to_local_csr(self, fixed_diagonal: float = 0.0) -> Any:
         """This process's rows with global column numbers, as PETSc takes them. Ranks own consecutive ranges."""
+        if not isinstance(self._operator, BlockRows):
+            return _export.pieces_csr(self._layout, self._free, self._operator, fixed_diagonal, local=True)
         return _export.local_csr(self._layout, self._free, local_pieces(self._operator.blocks), fixed_diagonal)
 
     def to_scipy(self, fixed_diagonal: float = 0.0) -> Any:
         """The whole matrix as CSR, in the mesh's order: node by node, and within a node field by field."""
+        if not isinstance(self._operator, BlockRows):
+            return _export.pieces_csr(self._layout, self._free, self._operator, fixed_diagonal, local=False)
         layout, size = self._layout, self._layout.n_columns
         columns = to_host(self._operator.columns)[layout.rows]
         values = to_host(self._operator.blocks)
@@ -98,9 +123,3 @@ class SparseTangent(Tangent):
         matrix = scipy.sparse.bsr_matrix((blocks, neighbours, starts), shape=(len(columns) * size,) * 2).tocsr()
         matrix.sort_indices()
         return matrix
-
-    @property
-    def _scipy_order(self) -> np.ndarray:
-        """For each row of `to_scipy`, its place in a DoF vector."""
-        size = self._layout.n_columns
-        return (self._layout.rows[:, None] * size + np.arange(size)).ravel()

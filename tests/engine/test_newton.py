@@ -158,7 +158,7 @@ def test_a_multiplier_field_makes_a_saddle_point(devices, solver):
     def density(q):
         return 1e9 * (q.grad(u) @ q.grad(u) + q.value(u) ** 2) / 2 + q.value(force) * (q.value(u) - 3)
 
-    solution = df.Problem(df.Integral(density, mesh), devices=devices).solve(solver=solver)
+    solution = df.Problem(df.Integral(density, mesh), devices=devices).solve(solver=solver, rtol=1e-10)
     assert_close(solution[u], np.full(16, 3), 1e-7)
     assert_close(solution[force], np.full(16, -3e9), 1e-6)
 

@@ -31,11 +31,11 @@ def programs(n, devices):
     _, problem = sheet(n, devices)
     params = Parameters.of(P)
     model = problem._model(params)
-    functional, space, assembler = model.functional, model.space, model.assembler
+    functional, space, assembler = model.functional, model.space, model.assembler.of_mesh(model.layout.mesh)
     arrays, z = functional.arrays, space.zeros
     stored = jax.eval_shape(functional.linearize, arrays, z, params)
     assembled = jax.eval_shape(
-        functools.partial(_by_local_seeds, space.devices), stored, assembler._columns, arrays.nodes.ids
+        functools.partial(_by_local_seeds, space.devices), stored, assembler.columns, assembler.node_ids
     )
     blocks = jax.ShapeDtypeStruct((len(z) // 2, 2, 2), float)
 
@@ -47,8 +47,8 @@ def programs(n, devices):
         "residual": (functional.evaluate, arrays, z, params),
         "jvp": (functional.jvp, arrays, z, z, params),
         "moduli": (functional.linearize, arrays, z, params),
-        "coloring": (functools.partial(_by_coloring, space.devices), stored, assembler._columns, assembler._colors, 9),
-        "local": (functools.partial(_by_local_seeds, space.devices), stored, assembler._columns, arrays.nodes.ids),
+        "coloring": (functools.partial(_by_coloring, space.devices), stored, assembler.columns, assembler.colors, 9),
+        "local": (functools.partial(_by_local_seeds, space.devices), stored, assembler.columns, assembler.node_ids),
         "cg": krylov(stored, "cg", "block-jacobi"),
         "gmres": krylov(assembled, "gmres", "chebyshev"),
     }

@@ -1,0 +1,53 @@
+"""Solves for one group of fields after the other."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from distfem._errors import ModelError
+from distfem.problem._constrained import ConstrainedFunctional
+from distfem.solvers._interface import Iteration, Outcome
+
+
+def groups_of(model: ConstrainedFunctional, stagger: Any) -> list[ConstrainedFunctional]:
+    if not isinstance(stagger, list | tuple) or not stagger:
+        raise ModelError(f"`stagger` lists fields or groups of fields, as in [T, [u, p]], not {stagger!r}.")
+    groups = [model.restricted(each) for each in stagger]
+    for field in model.fields:
+        if not any(field in each.fields for each in groups):
+            raise ModelError(f"{field!r} is in no group of `stagger`. Add it to one.")
+    return groups
+
+
+def joined(outcomes: Sequence[Outcome], failure: str | None = None) -> Outcome:
+    """The last of several solves, with the iterations of all."""
+    lines: list[Iteration] = [outcomes[0].history[0], *(line for each in outcomes for line in each.history[1:])]
+    history = tuple(line._replace(iteration=index) for index, line in enumerate(lines))
+    return outcomes[-1]._replace(history=history, failure=failure)
+
+
+@jax.jit
+def _is_rounding(free: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
+    return jnp.abs(after - before).max() <= 1e-13 * jnp.where(free, jnp.abs(after), 0).max()
+
+
+def alternate(
+    groups: Sequence[ConstrainedFunctional], run: Callable[..., Outcome], start: Any, most_passes: int
+) -> Outcome:
+    """Until every group is in equilibrium at the same state. `run(group, start, is_first_pass)` solves for one."""
+    outcomes: list[Outcome] = []
+    settled = 0
+    for turn in range(max(most_passes, 1) * len(groups) + len(groups) - 1):
+        group = groups[turn % len(groups)]
+        outcome = run(group, start, turn < len(groups))
+        moved = len(outcome.history) > 1 and (start is None or not _is_rounding(group.free, start, outcome.z))
+        settled, start, outcomes = 1 if moved else settled + 1, outcome.z, [joined([*outcomes, outcome])]
+        if settled == len(groups):
+            return outcomes[0]
+    return joined(
+        outcomes,
+        f"The groups of `stagger` still disturb each other after {most_passes} passes. Raise max_iterations or rtol, "
+        "take smaller steps, or solve for all fields together.",
+    )
