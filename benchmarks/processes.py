@@ -8,7 +8,6 @@ Each process has one CPU device. For speed it is pinned to a core. Needs the `mp
 import argparse
 import json
 import os
-import resource
 import shutil
 import sys
 import tempfile
@@ -18,7 +17,8 @@ from common import median_seconds, processor, run_alone
 
 
 def peak():
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    """`getrusage` would count the parent's memory too."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def measure(task, folder):

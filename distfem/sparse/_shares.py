@@ -9,6 +9,7 @@ from distfem.model._layout import Layout
 from distfem.model._pieces import OnSheet, RowMatrices, Summed, Tied
 from distfem.parallel import _host
 from distfem.parallel._devices import local_pieces
+from distfem.sparse._blocks import BlockRows
 
 
 def own_share(piece: Any, layout: Layout) -> scipy.sparse.csr_array:
@@ -19,7 +20,8 @@ def own_share(piece: Any, layout: Layout) -> scipy.sparse.csr_array:
     if isinstance(piece, Tied):
         lift = whole_matrix(Summed(piece.slopes), layout) + scipy.sparse.eye_array(layout.size, format="csr")
         return lift.T.tocsr() @ own_share(piece.inner, layout) @ lift + own_share(Summed(piece.curvature), layout)
-    for each in _on_sheet(piece, layout) if isinstance(piece, OnSheet) else _of_rows(piece):
+    matrix, mesh = (piece.inner, piece.mesh) if isinstance(piece, OnSheet) else (piece, layout.mesh)
+    for each in _of_rows(piece) if isinstance(piece, RowMatrices) else _of_blocks(matrix, mesh, layout):
         rows, columns, values = np.broadcast_arrays(*each)
         kept = values != 0  # Padding, which has no place, is zero.
         nothing += scipy.sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=nothing.shape)
@@ -37,10 +39,10 @@ def _of_rows(piece: RowMatrices) -> Any:
         yield numbers[part][rows[part]][:, :, None], numbers[part][columns[part]][:, None], values
 
 
-def _on_sheet(piece: OnSheet, layout: Layout) -> Any:
-    sheet: Any = layout.nodal_sheet(piece.mesh)
-    nodes, columns = sheet.ownership, local_pieces(piece.inner.columns)
-    for part, blocks in local_pieces(piece.inner.blocks).items():
+def _of_blocks(matrix: BlockRows, mesh: Any, layout: Layout) -> Any:
+    sheet: Any = layout.nodal_sheet(mesh)
+    nodes, columns = sheet.ownership, local_pieces(matrix.columns)
+    for part, blocks in local_pieces(matrix.blocks).items():
         numbers = nodes.numbers[nodes.parts[part].node_ids]
         dofs = np.concatenate([layout.dofs_in_rows(field, numbers) for field in sheet.fields], axis=1)
         yield dofs[: len(blocks), None, :, None], dofs[columns[part]][:, :, None], blocks
