@@ -4,7 +4,7 @@ The names here are the public interface. Modules and attributes that begin with 
 """
 
 import distfem.io._series  # noqa: F401  (gives Solution and the stepping loop their writers)
-from distfem import sparse
+from distfem import materials, sparse
 from distfem._errors import CheckpointError, ConvergenceError, DistfemError, MeshError, ModelError
 from distfem.io._checkpoint import Checkpoint
 from distfem.mesh._join import join
@@ -58,6 +58,7 @@ __all__ = [
     "box",
     "init",
     "join",
+    "materials",
     "read_mesh",
     "sparse",
 ]
