@@ -10,9 +10,11 @@ from distfem.io._checkpoint import Checkpoint
 from distfem.mesh._join import join
 from distfem.mesh._mesh import Mesh
 from distfem.mesh._region import Region
+from distfem.model._contact import Contact
 from distfem.model._dirichlet import Dirichlet
 from distfem.model._fields import CellData, Field, NodalData
 from distfem.model._history import History
+from distfem.model._interface import Interface
 from distfem.model._interpolated import Embedded
 from distfem.model._operator import Operator
 from distfem.model._periodic import Periodic
@@ -32,6 +34,7 @@ __all__ = [
     "CellData",
     "Checkpoint",
     "CheckpointError",
+    "Contact",
     "ConvergenceError",
     "Coupling",
     "Dirichlet",
@@ -41,6 +44,7 @@ __all__ = [
     "Functional",
     "History",
     "Integral",
+    "Interface",
     "LinearTie",
     "Mesh",
     "MeshError",
