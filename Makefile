@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -n 2 --dist worksteal
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
 .PHONY: demo test test-full test-slow lint bench cluster-tools
 
@@ -32,6 +32,10 @@ lint: .venv/has-test
 bench: .venv/has-bench
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/setup_time.py
+	$(BIN)/python benchmarks/processes.py
+	$(BIN)/python benchmarks/gradient.py
+	$(BIN)/python benchmarks/coupling_setup.py
+	$(BIN)/python benchmarks/reading.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

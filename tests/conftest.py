@@ -1,5 +1,6 @@
 """Every test runs quietly, in float64, with eight CPU devices to choose from. Scripts inherit the environment."""
 
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -19,3 +20,6 @@ os.environ.setdefault(
 import distfem as df
 
 df.init(cpu_devices=8)
+# Tracing makes so many objects that the collector would otherwise walk them again and again.
+gc.freeze()
+gc.set_threshold(50_000, 20, 100)

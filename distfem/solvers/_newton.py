@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from distfem.parallel._heap import return_freed_memory
 from distfem.solvers._gauge import Gauge
 from distfem.solvers._interface import (
     Goal,
@@ -23,6 +24,7 @@ from distfem.solvers._line_search import Line, Trial, rate
 
 # Bounds on the share of the residual that a linear solve may leave.
 _FIRST_FORCING, _LOOSEST_FORCING = 1e-3, 1e-2
+_LARGE = 100_000  # DoFs, from which a freed tangent is worth handing back to the system
 
 _STUCK = (
     "The line search found no better state. Apply the load in smaller steps, passing each solution as `initial`; check "
@@ -125,6 +127,8 @@ class Newton:
     def _linearize(self) -> None:
         self._tangent: Linearization | None = None  # The old one is freed before the new one is built.
         self._gauge: Gauge = None  # type: ignore[assignment]
+        if self._space.free.size > _LARGE:
+            return_freed_memory()
         self._tangent = self._system.linearize(self._state.z)
         self._gauge = Gauge(self._space, self._tangent)
         if not self._gauge.finite:

@@ -1,13 +1,12 @@
 """The multigrid preconditioner as the host keeps it, from one tangent to the next."""
 
-import contextlib
-import ctypes
 import weakref
 from typing import Any, Protocol
 
 import jax
 
 from distfem.parallel._devices import SPLIT, local_pieces, on_parts, split
+from distfem.parallel._heap import return_freed_memory
 from distfem.solvers._interface import Linearization, Space
 from distfem.solvers._multigrid._aggregation import Level
 from distfem.solvers._multigrid._cycle import Cycle, Smoother, chebyshev_factors
@@ -18,12 +17,6 @@ from distfem.solvers._multigrid._spectrum import largest_on_devices
 from distfem.solvers._smoothers import invert_blocks
 
 _invert_blocks = on_parts((SPLIT, SPLIT, SPLIT), SPLIT)(invert_blocks)
-
-
-def _return_freed_memory() -> None:
-    """glibc keeps what a thread has freed for that thread, so XLA's temporaries and the set-up's would add up."""
-    with contextlib.suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 class FineLevel(Protocol):
@@ -54,9 +47,9 @@ class Multigrid:
         """A pytree to pass to a program as SPLIT. `scale` is a positive stiffness for each DoF."""
         inverse = _invert_blocks(self._space.devices, tangent._blocks, self._fine.free, scale)
         if self._coarse is None:
-            _return_freed_memory()
+            return_freed_memory()
             self._coarse = self._set_up(tangent, inverse, scale)
-            _return_freed_memory()
+            return_freed_memory()
             self._source, self._pace = weakref.ref(tangent), None
             self.set_ups += 1
         self._new = self._source() is tangent
