@@ -3,6 +3,7 @@
 The names here are the public interface. Modules and attributes that begin with an underscore are private.
 """
 
+import distfem.io._plot
 import distfem.io._series  # noqa: F401  (gives Solution and the stepping loop their writers)
 from distfem import materials, sparse
 from distfem._errors import CheckpointError, ConvergenceError, DistfemError, MeshError, ModelError
@@ -25,6 +26,7 @@ from distfem.model._ties import LinearTie, Tie
 from distfem.parallel._loading import box, read_mesh
 from distfem.parallel._startup import init
 from distfem.problem._problem import Problem
+from distfem.problem._recovery import Recovered
 from distfem.problem._run import Run
 from distfem.problem._solution import Solution
 
@@ -53,6 +55,7 @@ __all__ = [
     "Operator",
     "Periodic",
     "Problem",
+    "Recovered",
     "Region",
     "Rigid",
     "Rows",

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from picture import draw_deformed
 
 import distfem as df
 
@@ -27,17 +26,14 @@ def stress(q, p):
     return jax.grad(rubber)(F, p) @ F.T / jnp.linalg.det(F)
 
 
-def von_mises(q, p):
-    deviator = stress(q, p) - jnp.trace(stress(q, p)) / 3 * jnp.eye(3)
-    return jnp.sqrt(1.5 * jnp.sum(deviator**2))
-
-
 energy = df.Integral(lambda q, p: rubber(jnp.eye(3) + q.grad(u), p), mesh)
 pin = df.Dirichlet(u, mesh["pin"], twist)
 problem = df.Problem(energy, [df.Dirichlet(u, mesh["wall"], 0.0), pin])
 solution = problem.solve({"mu": 1.0, "lam": 1.5, "angle": 1.2, "lift": 20.0})
 
-solution.write("out/bracket.vtu", stress=stress, von_mises=von_mises)
-draw_deformed("out/bracket.vtu", "von_mises", "von Mises stress (MPa)", "out/bracket.png")
+at_nodes = df.Recovered(stress)
+von_mises = at_nodes.map(df.materials.von_mises)
+solution.write("out/bracket.vtu", stress=at_nodes, von_mises=von_mises)
+solution.plot(von_mises, "out/bracket.png", deformed=u, label="von Mises stress (MPa)", cmap="turbo")
 print(f"Force of the pin on the link: {solution.reaction(pin).round(2)} N")
 print("Wrote out/bracket.vtu and out/bracket.png")

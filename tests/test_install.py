@@ -56,7 +56,7 @@ def test_the_demo_writes_its_result_and_picture(tmp_path):
     run(sys.executable, "examples/demo.py", cwd=tmp_path)
     result = meshio.read(tmp_path / "out" / "bracket.vtu")
     # The mean of the stress along the link balances the pin's pull, so it is in tension.
-    assert result.cell_data["stress"][0][:, 0].mean() > 0
+    assert result.point_data["stress"][:, 0].mean() > 0
     assert np.abs(result.point_data["u"][result.points[:, 0] == 0]).max() == 0
     assert result.point_data["u"][:, 2].max() > 25
     assert (tmp_path / "out" / "bracket.png").stat().st_size > 20_000

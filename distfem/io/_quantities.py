@@ -7,14 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from distfem._errors import ModelError
-from distfem.io._grid import Grid, right_handed
-from distfem.mesh._region import Region
+from distfem.io._grid import Grid, in_order, right_handed
+from distfem.mesh._block import Block
 from distfem.model._fields import Data, NodalData
 from distfem.model._history import History
 from distfem.model._parameters import with_parameters
 from distfem.parallel._devices import is_traced
 from distfem.parallel._distribution import distribute
+from distfem.problem._averaging import copies, mixed
+from distfem.problem._recovery import AtNodes, Recovered, cells_for
 from distfem.problem._solution import Solution
+
+Own = list[tuple[Block, np.ndarray]]  # each cell type, and which of its rows are this process's
 
 
 class Quantities:
@@ -22,7 +26,7 @@ class Quantities:
 
     def __init__(self, derived: Mapping[str, Any]) -> None:
         self._derived = dict(derived)
-        self._means: dict[tuple[Any, str], list[_CellMean]] = {}
+        self._means: dict[Any, list[_CellMean]] = {}
 
     def grid(self, solution: Solution) -> Grid:
         if is_traced(solution._state):
@@ -32,9 +36,10 @@ class Quantities:
         parts = distribute(mesh, layout.devices)
         own = [(block, parts.owns(block)) for block in mesh._blocks]
         cell_ids = np.concatenate([block.cell_ids[rows] for block, rows in own])
-        nodes = parts.owned.copy()
-        for block, rows in own:
-            nodes[block.nodes[rows]] = True
+        recovered = {
+            name: each._at_nodes(solution) for name, each in self._derived.items() if isinstance(each, Recovered)
+        }
+        nodes, materials, cells = _copies(own, parts.owned, recovered) if recovered else _nodes(own, parts.owned)
         node_ids, table = mesh._held_ids[nodes], layout.table(solution._outcome.z)
 
         point_data, cell_data = {}, {}
@@ -50,6 +55,9 @@ class Quantities:
         for name, quantity in self._derived.items():
             if any(name == each.name for each in layout.fields):
                 raise ModelError(f"The derived quantity {name!r} has the name of a field. Choose another.")
+            if name in recovered:
+                point_data[name] = _on_copies(recovered[name], own, cells, len(nodes))
+                continue
             if not isinstance(quantity, Data):
                 cell_data[name] = self._cell_means(solution, name, cell_ids)
                 continue
@@ -61,13 +69,13 @@ class Quantities:
             else:
                 cell_data[name] = values[mesh._cell_places(cell_ids) if held else cell_ids]
 
-        places = np.cumsum(nodes, dtype=np.int32) - 1
-        cells = {block.cell.name: places[right_handed(block)[rows]] for block, rows in own}
-        return Grid(node_ids, points, cell_ids, cells, point_data, cell_data)
+        cells = {block.cell.name: right_handed(block, cells[block.cell.name], rows) for block, rows in own}
+        grid = Grid(node_ids, points, cell_ids, cells, point_data, cell_data, materials)
+        return in_order(grid) if recovered else grid
 
     def _cell_means(self, solution: Solution, name: str, cell_ids: np.ndarray) -> np.ndarray:
         """Over the cells of the highest dimension, a history's region, or the regions of a mapping to functions."""
-        key, quantity = (solution._model.functional, name), self._derived[name]
+        key, quantity = (solution._model.functional, solution._mesh, name), self._derived[name]
         if key not in self._means:
             by_region = quantity.items() if isinstance(quantity, Mapping) else [(None, quantity)]
             self._means[key] = [_CellMean(solution, function, where) for where, function in by_region]
@@ -82,6 +90,40 @@ class Quantities:
         return means
 
 
+def _nodes(own: Own, owned: np.ndarray) -> tuple[np.ndarray, Any, dict[str, np.ndarray]]:
+    """The held nodes that are written, and the own cells in terms of those."""
+    written = owned.copy()
+    for block, rows in own:
+        written[block.nodes[rows]] = True
+    places = np.cumsum(written, dtype=np.int32) - 1
+    return np.flatnonzero(written), None, {block.cell.name: places[block.nodes[rows]] for block, rows in own}
+
+
+def _copies(own: Own, owned: np.ndarray, recovered: Mapping[str, AtNodes]) -> tuple[np.ndarray, Any, dict[str, Any]]:
+    """As `_nodes`, but with a copy of a node, and its material, for each side of any quantity's borders."""
+    materials, in_no_cell = {}, owned.copy()
+    for block, rows in own:
+        name, ids = block.cell.name, block.cell_ids[rows]
+        in_no_cell[block.nodes] = False
+        materials[name] = np.zeros(len(ids), np.uint64)
+        for each in recovered.values():
+            theirs = np.zeros(len(ids), np.uint64)
+            if name in each.cell_ids:
+                theirs[np.searchsorted(ids, each.cell_ids[name])] = each.materials[name]
+            materials[name] = mixed(materials[name], theirs)
+    nodes, kinds, cells = copies({block.cell.name: block.nodes[rows] for block, rows in own}, materials)
+    return np.append(nodes, np.flatnonzero(in_no_cell)), np.pad(kinds, (0, int(in_no_cell.sum()))), cells
+
+
+def _on_copies(found: AtNodes, own: Own, cells: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+    values = np.zeros((count, *found.values.shape[1:]))
+    for block, rows in own:
+        if (name := block.cell.name) in found.cell_ids:
+            chosen = np.searchsorted(block.cell_ids[rows], found.cell_ids[name])
+            values[cells[name][chosen]] = found.values[found.rows[name]]
+    return values
+
+
 class _CellMean:
     shape: tuple[int, ...]
 
@@ -90,12 +132,7 @@ class _CellMean:
         if not self._is_history and not callable(quantity):
             raise ModelError(f"A derived quantity must be a function (q, p), a df.History or data, not {quantity!r}.")
         function = (lambda q, p: q.value(quantity)) if self._is_history else with_parameters(quantity)
-        where = quantity._region if self._is_history and where is None else where
-        region: Region = solution._region(None).mesh[where] if isinstance(where, str) else solution._region(where)
-        if not region._blocks or not all(block.is_cells for block in region._blocks):
-            raise ModelError(
-                f"Derived quantities are written on cells, and {region!r} is not made of the mesh's cells."
-            )
+        region = cells_for(solution, quantity, where)
 
         def with_volume(q: Any, p: Any) -> Any:
             """One pass gives both, by the same quadrature rule."""

@@ -38,8 +38,9 @@ def _column_sums(v: jax.Array, mask: jax.Array, *, width: int) -> jax.Array:
 class Solution:
     """The fields at equilibrium, and what follows from them. `problem.solve` makes it."""
 
-    # Files belong to the layer above, which puts its writer here.
+    # Files belong to the layer above, which puts its writers here.
     _write: ClassVar[Callable[["Solution", Any, Mapping[str, Any]], None]]
+    _plot: ClassVar[Callable[..., Any]]
 
     def __init__(self, system: System, outcome: Outcome) -> None:
         self._model, self._layout, self._outcome = system.model, system.model.layout, outcome
@@ -153,9 +154,17 @@ class Solution:
     def write(self, path: str | os.PathLike[str], derived: Mapping[str, Any] | None = None, **more: Any) -> None:
         """Write a VTU file with every field, and with derived quantities given by name, such as `stress=function`.
 
-        A function `(q, p)` is averaged over each cell. `NodalData` and `CellData` are written as they are.
+        A function `(q, p)` is averaged over each cell, and `df.Recovered(function)` is written at the nodes.
+        `NodalData` and `CellData` are written as they are.
         """
         Solution._write(self, path, {**(derived or {}), **more})
+
+    def plot(self, quantity: Any = None, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
+        """Draw a field, or anything that `write` takes, with no display. See docs/results.md for the options.
+
+        Returns the matplotlib axes on process 0, and None on the others.
+        """
+        return Solution._plot(self, quantity, path, **options)
 
     def __repr__(self) -> str:
         names = ", ".join(field.name for field in self._layout.fields)
