@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import distfem
 from distfem._errors import DistfemError
-from distfem.cli import _doctor, _info, _partition, _scaling
+from distfem.cli import _doctor, _info, _new, _partition, _scaling, _solve
 from distfem.parallel import _ending, _host
 
 FAILED, INTERRUPTED = 1, 130
@@ -15,12 +15,14 @@ FAILED, INTERRUPTED = 1, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="distfem",
-        description="Tools for running distfem on many devices.",
-        epilog="Exit codes: 0 done, 1 failed, 2 wrong usage, 124 ended by the watchdog, 130 interrupted.",
+        description="Finite element analyses from case files, and tools for running on many devices.",
+        epilog="Exit codes: 0 done, 1 failed, 2 wrong usage, 75 saved after a signal, "
+        "124 ended by the watchdog, 130 interrupted.",
     )
     parser.add_argument("--version", action="version", version=f"distfem {distfem.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in {"doctor": _doctor, "info": _info, "partition": _partition, "scaling": _scaling}.items():
+    for module in (_info, _new, _solve, _doctor, _partition, _scaling):
+        name = module.__name__.rpartition("_")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -1,0 +1,1 @@
+"""Case files: standard analyses, built from the public interface alone. Internal."""
