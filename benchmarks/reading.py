@@ -16,6 +16,7 @@ import numpy as np
 from common import processor
 
 import distfem as df
+from distfem.mesh._screen import validate_quickly
 
 TARGET = 1.5
 KINDS = {"tet4": ("tetra", 4, "C3D4", "CTETRA", 6), "hex8": ("hexahedron", 5, "C3D8", "CHEXA", 1)}
@@ -112,10 +113,10 @@ FORMATS = {
 }
 
 
-def seconds(read, path):
+def seconds(function, argument):
     start = time.process_time()
     with contextlib.redirect_stdout(io.StringIO()):
-        read(path)
+        function(argument)
     return time.process_time() - start
 
 
@@ -132,7 +133,9 @@ def main():
     points = grid.points + np.random.default_rng(0).uniform(-0.1, 0.1, grid.points.shape) / side
     rows, faces = grid.connectivity[options.cell], grid["xmin"]._blocks[0].own_nodes
     print(f"{len(rows)} {options.cell} cells, meshio {meshio.__version__}, {processor()}\n")
-    print(f"| format | meshio, s | read_mesh, s | ratio | at most {TARGET} |\n|---|---|---|---|---|")
+    print(
+        f"| format | meshio, s | read_mesh, s | of which checks, s | ratio | at most {TARGET} |\n|---|---|---|---|---|---|"
+    )
     for name in options.formats:
         extension, write = FORMATS[name]
         with tempfile.TemporaryDirectory() as folder:
@@ -140,11 +143,12 @@ def main():
             write(path, points, options.cell, rows, faces)
             mesh = df.read_mesh(path)
             assert mesh.n_cells == len(rows) and np.allclose(mesh.points, points, atol=1e-5)
+            checks = min(seconds(validate_quickly, mesh._blocks) for _ in range(options.runs))
             del mesh
             runs = [(seconds(meshio.read, path), seconds(df.read_mesh, path)) for _ in range(options.runs)]
         theirs, ours = np.min(runs, axis=0)
         verdict = "yes" if ours <= TARGET * theirs else "no"
-        print(f"| {name} | {theirs:.2f} | {ours:.2f} | {ours / theirs:.2f} | {verdict} |", flush=True)
+        print(f"| {name} | {theirs:.2f} | {ours:.2f} | {checks:.2f} | {ours / theirs:.2f} | {verdict} |", flush=True)
 
 
 if __name__ == "__main__":

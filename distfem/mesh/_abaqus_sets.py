@@ -9,7 +9,7 @@ from distfem._errors import MeshError
 from distfem.elements._cells import CELL_TYPES
 from distfem.mesh._abaqus_cards import Card, fields
 from distfem.mesh._arrays import suggestion
-from distfem.mesh._contents import POINT, Contents, Sides, joined
+from distfem.mesh._contents import POINT, Contents, Sides, dim_of, joined
 from distfem.mesh._numbers import Labels, parse_number, parse_numbers
 
 _FACES: dict[str, list[tuple[int, ...]]] = {
@@ -20,6 +20,7 @@ _FACES: dict[str, list[tuple[int, ...]]] = {
     "hexahedron": [(0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0)],
     "prism": [(0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)],
 }
+_SHELL_SIDES = {"S1": "SNEG", "S2": "SPOS", "S3": "E1", "S4": "E2", "S5": "E3", "S6": "E4"}  # as CalculiX numbers them
 
 
 @dataclass
@@ -108,10 +109,13 @@ class Scope:
             by_face["".join(words[1:2]).upper()].append(words[0])
         for face, words in by_face.items():
             for block, elements in contents.by_block(self.resolve("element", words, card.where, True)):
-                if face in ("SPOS", "SNEG") or not (face or is_continuum[block]):
+                cell, side = contents.blocks[block][0], face
+                if not is_continuum[block] and dim_of(cell) == 2:
+                    side = _SHELL_SIDES.get(face, face)
+                if side in ("SPOS", "SNEG") or not (side or is_continuum[block]):
                     named.surface["element"].append(elements)
                 else:
-                    named.sides.append(Sides(elements, _corners(contents.blocks[block][0], face, card.where)))
+                    named.sides.append(Sides(elements, _corners(cell, side, card.where)))
 
     def _owner(self, word: str) -> tuple["Scope", str]:
         if "." in word and word.upper() not in self.names:

@@ -45,8 +45,6 @@ def read_cards(path: Path) -> Iterator[list[str]]:
             return
         if name[0] == "=" or (name.startswith("BEGIN") and "BULK" not in line.upper()):
             raise MeshError(f"Its line {line.strip()!r} replicates cards or begins a superelement. Export a flat mesh.")
-        if len(name.rstrip("* ").split()) > 1 and name.startswith(("GRID", "C")) and start:
-            raise MeshError(f"Its line {line.strip()!r} is neither in columns of 8 nor separated by commas.")
         card = [name.rstrip("* "), *fields]
     raise MeshError("It does not end with ENDDATA, so it may be truncated. If it is whole, add that line.")
 

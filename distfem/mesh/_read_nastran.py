@@ -1,5 +1,6 @@
 """Nastran bulk data, with a region for each property. meshio skips includes, coordinate systems and several cards."""
 
+import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -46,7 +47,7 @@ def read_nastran(path: Path) -> Contents:
                 nodes.pop()
             if len(nodes) not in cells or "" in nodes:
                 raise unsupported(f"{name} with {sum(map(bool, nodes))} nodes (element {card[1]})")
-            records[name, cells[len(nodes)]].append(" ".join([card[2] or card[1], *nodes]))
+            records[name, cells[len(nodes)]].append(" ".join([card[2] or "0", *nodes]))
         elif name == "GRID":
             grids.append([*card, "", ""][1:6])
         elif name == "GRDSET":
@@ -55,6 +56,8 @@ def read_nastran(path: Path) -> Contents:
             for own in (card[1:5], card[5:9]) if name[4] == "1" else (card[1:],):
                 if own and own[0]:
                     systems[_integers(own[:1], name).item()] = [name, *own[1:]]
+        elif re.split(r"[\s*]", name)[0] in (*_ELEMENTS, "GRID"):
+            raise MeshError(f"Its card that begins {name!r} is neither in columns of 8 nor separated by commas.")
         elif name.startswith(_UNSUPPORTED):
             raise unsupported(name)
 

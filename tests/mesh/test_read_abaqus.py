@@ -190,10 +190,11 @@ def test_element_types(read):
             assert_straight(mesh)
 
 
-def test_shell_surfaces_and_beam_orientation_nodes(read):
+@pytest.mark.parametrize(("top", "rim"), [("SPOS", "E2"), ("S2", "S4")], ids=["Abaqus", "CalculiX"])
+def test_shell_surfaces_and_beam_orientation_nodes(read, top, rim):
     beam = "*Element, type=B31, elset=beam\n8, 1, 5, 2\n"
     text = one_cell("S4R", CUBE[:4]) + "*Node\n5, 0, 0, 3\n" + beam
-    mesh = read(text + "*Surface, name=top\nall, SPOS\n*Surface, name=rim\nall, E2\n")
+    mesh = read(text + f"*Surface, name=top\nall, {top}\n*Surface, name=rim\nall, {rim}\n")
     assert (mesh["top"].kind, measure(mesh["beam"])) == ("cells", pytest.approx(3))
     assert np.allclose(vector_area(mesh["rim"]), [1, 0, 0])
 
