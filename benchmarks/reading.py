@@ -133,9 +133,8 @@ def main():
     points = grid.points + np.random.default_rng(0).uniform(-0.1, 0.1, grid.points.shape) / side
     rows, faces = grid.connectivity[options.cell], grid["xmin"]._blocks[0].own_nodes
     print(f"{len(rows)} {options.cell} cells, meshio {meshio.__version__}, {processor()}\n")
-    print(
-        f"| format | meshio, s | read_mesh, s | of which checks, s | ratio | at most {TARGET} |\n|---|---|---|---|---|---|"
-    )
+    print(f"| format | meshio, s | read_mesh, s | of which checks, s | ratio | at most {TARGET} |")
+    print("|---" * 6 + "|")
     for name in options.formats:
         extension, write = FORMATS[name]
         with tempfile.TemporaryDirectory() as folder:

@@ -81,4 +81,4 @@ def test_elastic_patch_through_a_problem(name):
     solution = df.Problem(energy, [df.Dirichlet(u, mesh.boundary(), lambda x, p: slopes @ x)], devices=3).solve()
     used, exact = mesh._whole.node_ids, mesh.points @ slopes.T
     assert np.abs(np.asarray(solution[u]) - exact)[used].max() < 1e-7 * np.abs(exact).max()
-    assert solution.energy == pytest.approx(elastic(slopes) * float(INDEX[name]["measure"]), rel=1e-7)
+    assert float(solution.energy / elastic(slopes)) == pytest.approx(float(INDEX[name]["measure"]), rel=1e-7)
