@@ -17,6 +17,7 @@ from distfem.mesh._text import read_unmarked
 from distfem.mesh._vtk_cells import add_cells
 from distfem.mesh._xml import parse_xml
 
+_NEXT_ENCODED = re.compile(rb'<(?:AppendedData|(DataArray)[^<>]*format="binary"[^<>]*>\s*(?=[\w+/]))')
 _DECOMPRESSORS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
@@ -51,6 +52,7 @@ class _Arrays:
 
     def __init__(self, data: bytes) -> None:
         self._appended, self._is_raw = memoryview(b""), False
+        data, self._inline = _without_base64(data)
         start = data.find(b"<AppendedData")
         if start >= 0 and (opening := re.compile(rb"<AppendedData([^>]*)>\s*_").match(data, start)):
             end = data.rfind(b"</AppendedData>")
@@ -77,7 +79,8 @@ class _Arrays:
         if form == "ascii":
             values = parse_numbers(text, float if dtype.kind == "f" else int, where)
         elif form == "binary":
-            values = np.frombuffer(self._unpacked(_from_base64(text.encode()), where), dtype)
+            encoded = self._inline[int(text)] if text.strip().isdigit() else text.encode()
+            values = np.frombuffer(self._unpacked(_from_base64(encoded), where), dtype)
         else:
             start = int(array.attrib["offset"])
             data = self._appended[start : min((other for other in self._offsets if other > start), default=None)]
@@ -104,6 +107,19 @@ class _Arrays:
             blocks.append(_DECOMPRESSORS[compressor]().decompress(data[position : position + size], block_size))
             position += size
         return b"".join(blocks)
+
+
+def _without_base64(data: bytes) -> tuple[bytes, list[bytes]]:
+    """Put numbers in place of the encoded arrays, which the XML parser would be slow to copy."""
+    kept, arrays, position = [], [], 0
+    while tag := _NEXT_ENCODED.search(data, position):
+        end = data.find(b"<", tag.end())
+        if not tag[1] or end < 0:
+            break
+        kept += [data[position : tag.end()], b"%d" % len(arrays)]
+        arrays.append(data[tag.end() : end])
+        position = end
+    return b"".join([*kept, data[position:]]) if kept else data, arrays
 
 
 def _from_base64(text: bytes) -> memoryview:

@@ -47,6 +47,9 @@ def _surely_sound(blocks: Sequence[Block]) -> bool:
         for start in range(0, len(block), _CHUNK):
             chunk = replace(block, nodes=block.nodes[start:][:_CHUNK], cell_ids=block.cell_ids[start:][:_CHUNK])
             nodes = np.ascontiguousarray(chunk.nodes.T)
+            # In a linear simplex a repeated node shows as no volume.
+            if _slopes(block.cell) is not None and any((nodes[:i] == nodes[i]).any() for i in range(1, len(nodes))):
+                return False
             places = nodes.astype(np.intp)
             mirrored = _mirrored(chunk, columns.take(places, axis=1, mode="wrap"), rounding)
             if mirrored is None:
@@ -69,11 +72,12 @@ def _mirrored(block: Block, x: np.ndarray, rounding: float) -> np.ndarray | None
         reach = 1.0
         least = greatest = _determinant(edges)
     else:
-        if not np.diff(np.sort(block.nodes, axis=1), axis=1).all():
-            return None
         reach, step = np.abs(slopes).sum(axis=-1).max(), 512
-        volumes = np.hstack([_determinant(slopes @ edges[..., i : i + step]) for i in range(0, len(block), step)])
-        least, greatest = volumes.min(axis=0), volumes.max(axis=0)
+        least, greatest = np.empty((2, len(block)))
+        for start in range(0, len(block), step):  # in steps that fit in cache
+            rows = slice(start, start + step)
+            volumes = _determinant(slopes @ edges[..., rows])
+            least[rows], greatest[rows] = volumes.min(axis=0), volumes.max(axis=0)
     # At least twice the noise that validate_shapes allows for in any of these cells.
     noise = 2 * (_THINNEST * size + rounding) * (2 * reach * size) ** (cell.dim - 1)
     mirrored = greatest < -noise
