@@ -111,7 +111,8 @@ class _Arrays:
 
 def _without_base64(data: bytes) -> tuple[bytes, list[bytes]]:
     """Put numbers in place of the encoded arrays, which the XML parser would be slow to copy."""
-    kept, arrays, position = [], [], 0
+    arrays: list[bytes] = []
+    kept, position = [], 0
     while tag := _NEXT_ENCODED.search(data, position):
         end = data.find(b"<", tag.end())
         if not tag[1] or end < 0:
