@@ -24,6 +24,7 @@ from distfem.model._terms import ReadTerm
 from distfem.model._ties import Tie
 from distfem.parallel import _host
 from distfem.parallel._devices import concrete
+from distfem.problem._memory import check_fit
 from distfem.problem._supports import RigidMotions
 from distfem.solvers._interface import Space
 from distfem.sparse._assembly import Assembler
@@ -178,9 +179,10 @@ class System:
     def _pull(self, z: jax.Array, forces: jax.Array) -> jax.Array:
         return forces if self.model.elimination is None else self.model.elimination.pull(self._state(z), forces)
 
-    def _run(self, name: str, z: jax.Array, *vectors: jax.Array) -> Any:
+    def _run(self, name: str, z: jax.Array, *vectors: jax.Array, abstract: bool = False) -> Any:
         functional = self.model.functional
-        return getattr(functional, name)(functional.arrays_at(z, self.past, self.params), z, *vectors, self.params)
+        compiled = getattr(functional, name).eval_shape if abstract else getattr(functional, name)
+        return compiled(functional.arrays_at(z, self.past, self.params), z, *vectors, self.params)
 
     def lift(self, w: jax.Array) -> jax.Array:
         model = self.model
@@ -218,6 +220,7 @@ class System:
 
     def linearize(self, w: jax.Array, transposed: bool = False) -> Tangent:
         model, z = self.model, self.tie(w)
+        check_fit(model, self.method != "matrix-free", lambda: self._run("linearize", z, abstract=True))
         is_curved = model.elimination is not None and not model.elimination.is_linear
         operator = self.under_ties(self._run("linearize", z), z, self._run("evaluate", z)[1] if is_curved else z)
         operator = operator.transposed() if transposed else operator

@@ -4,11 +4,19 @@ import contextlib
 import math
 import os
 import socket
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
+
+from distfem._errors import ModelError
 from distfem.parallel import _host
-from distfem.problem._constrained import ConstrainedFunctional
+
+if TYPE_CHECKING:
+    from distfem.problem._constrained import ConstrainedFunctional
+
+_VECTORS = 16  # DoF vectors that a solve keeps beside its tangent
 
 
 class Memory(NamedTuple):
@@ -20,14 +28,30 @@ class Memory(NamedTuple):
     free_on_host: float
 
 
-def memory_of(model: ConstrainedFunctional) -> Memory:
+def memory_of(model: "ConstrainedFunctional") -> Memory:
     """Measured once, so that what a first solve keeps does not change the choices of a second."""
     if Memory not in model.kept:
         model.kept[Memory] = Memory(*_needs(model), *_free(model))
     return model.kept[Memory]
 
 
-def _needs(model: ConstrainedFunctional) -> tuple[float, float]:
+def check_fit(model: "ConstrainedFunctional", assembled: bool, shapes: Callable[[], Any]) -> None:
+    """Refuse a tangent that cannot fit. `shapes` gives those of its moduli, which `Memory` only bounds."""
+    memory = memory_of(model)
+    others = memory.matrix * assembled + 8 * _VECTORS * model.layout.part_size
+    if memory.moduli + others <= memory.free_on_device:
+        return
+    count, floats = model.layout.devices.size, [each for each in jax.tree.leaves(shapes()) if each.dtype.kind == "f"]
+    need = others + sum(8 * each.size for each in floats) / count
+    if need > memory.free_on_device:
+        lighter = f" A matrix-free tangent needs {(need - memory.matrix) / 1e9:.3g} GB." * assembled
+        raise ModelError(
+            f"The tangent needs about {need / 1e9:.3g} GB on each of {count} device(s), but only "
+            f"{memory.free_on_device / 1e9:.3g} GB is free.{lighter} Use more devices or a coarser mesh."
+        )
+
+
+def _needs(model: "ConstrainedFunctional") -> tuple[float, float]:
     layout, moduli, matrix = model.layout, 0, 0
     for passes in (each.passes for each in model.functional.integrals):
         for kernel, batches in zip(passes.kernels, passes.arrays.batches, strict=True):
@@ -38,7 +62,7 @@ def _needs(model: ConstrainedFunctional) -> tuple[float, float]:
     return 8 * moduli / layout.devices.size, 8 * matrix
 
 
-def _free(model: ConstrainedFunctional) -> tuple[float, float]:
+def _free(model: "ConstrainedFunctional") -> tuple[float, float]:
     devices = [model.layout.devices.devices[part] for part in model.layout.ownership.mine]
     machine = socket.gethostname()
     sharing = sum(count for name, count in _host.allgather((machine, len(devices))) if name == machine)

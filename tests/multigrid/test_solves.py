@@ -90,6 +90,17 @@ def test_auto_chooses_from_size_order_and_memory(cell, n, free, expected):
     assert choose(model, "auto", "auto", "auto", None).description.endswith(expected)
 
 
+@pytest.mark.parametrize("devices", [1, 3])
+def test_a_problem_that_cannot_fit_is_told_its_need(devices):
+    problem = hanging(df.box((60, 60), "quad4"), devices=devices)
+    model = problem._model(Parameters.of(None))
+    model.kept[Memory] = Memory(*memory_of(model)[:2], 1e5, 1e5)
+    with pytest.raises(df.ModelError, match=f"GB on each of {devices} device") as refusal:
+        problem.linearize(model.zeros)
+    vectors, moduli = 16 * 8 * 2 * 61**2, 8 * 10 * 4 * 60**2
+    assert float(str(refusal.value).split()[4]) == pytest.approx((vectors + moduli) / devices / 1e9, rel=0.1)
+
+
 @pytest.mark.parametrize(("cell", "devices_each"), [("tri6", 1), pytest.param("quad4", 2, marks=pytest.mark.full)])
 def test_two_processes_give_the_answer_of_one(cell, devices_each):
     results = []
