@@ -38,7 +38,7 @@ class Fetch:
         foreign = dict(sorted(item for some in _host.allgather(ours) for item in some.items()))
         entries, receivers = np.unique(np.concatenate(list(foreign.values())), return_counts=True)
         shared = entries[receivers > _MOST_RECEIVERS]
-        messages = {}
+        messages: dict[tuple[int, int], np.ndarray] = {}
         for target, each in foreign.items():
             each = each[~np.isin(each, shared)]
             sources, starts = np.unique(each // size, return_index=True)

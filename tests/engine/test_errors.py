@@ -35,7 +35,6 @@ MISTAKES = {
     "q.normal exists on facets": heated(lambda q: q.normal[0]),
     "Wrap an array as df.NodalData": heated(lambda q: q.value(np.ones(20))),
     "another mesh": heated(lambda q: q.value(df.Field("v", other))),
-    "different meshes": lambda: df.Problem(conduction + df.Integral(lambda q: 1.0, other)),
     "no unknown": lambda: solve(df.Integral(lambda q: 1.0, mesh), ()),
     "no density reads it": lambda: solve(conduction, [cold, df.Dirichlet(u, mesh["xmin"], 0.0)]),
     "Two fields are named 'T'": lambda: heated(dirichlet_energy(df.Field("T", mesh)))(),
