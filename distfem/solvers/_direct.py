@@ -1,4 +1,4 @@
-"""Sparse LU on the host, for small systems."""
+"""Sparse LU or banded Cholesky on the host, for small systems."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from distfem.parallel._devices import from_host, to_host
+from distfem.solvers._banded import banded_cholesky
 from distfem.solvers._interface import Goal, LinearResult, Space
 
 # Added to the scaled diagonal in turn, until the step descends.
@@ -16,11 +17,10 @@ _SINGULAR = 1e-15
 
 
 def direct(space: Space, tangent: Any, goal: Goal) -> LinearResult:
-    kept = to_host(space.free)[tangent._scipy_order]
-    places = tangent._scipy_order[kept]
+    places, matrix = tangent._among_free()
     # Scaling to a unit diagonal makes the pivoting, the shifts and the test for singularity independent of units.
     unit = to_host(goal.scale)[places] ** -0.5
-    matrix = (scipy.sparse.diags(unit) @ tangent.to_scipy()[kept][:, kept] @ scipy.sparse.diags(unit)).tocsc()
+    matrix = (scipy.sparse.diags(unit) @ matrix @ scipy.sparse.diags(unit)).tocsc()
     rhs = unit * to_host(goal.rhs)[places]
     identity = scipy.sparse.identity(len(rhs), format="csc")
 
@@ -40,13 +40,14 @@ def direct(space: Space, tangent: Any, goal: Goal) -> LinearResult:
 def _solve(matrix: Any, rhs: np.ndarray, expect_definite: bool) -> np.ndarray | None:
     """The solution, or None if the matrix is singular to working precision."""
     symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
+    options = symmetric if expect_definite else {}
     try:
-        factors = scipy.sparse.linalg.splu(matrix, **(symmetric if expect_definite else {}))
+        solve = banded_cholesky(matrix) or scipy.sparse.linalg.splu(matrix, **options).solve
     except RuntimeError:
         return None
     # Two steps of inverse iteration bound the smallest eigenvalue.
-    probe = factors.solve(np.cos(np.arange(len(rhs))))
-    if not np.linalg.norm(factors.solve(probe)) * _SINGULAR < np.linalg.norm(probe):
+    probe = solve(np.cos(np.arange(len(rhs))))
+    if not np.linalg.norm(solve(probe)) * _SINGULAR < np.linalg.norm(probe):
         return None
-    x = factors.solve(rhs)
-    return x + factors.solve(rhs - matrix @ x)
+    x = solve(rhs)
+    return x + solve(rhs - matrix @ x)

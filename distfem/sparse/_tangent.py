@@ -108,15 +108,33 @@ class SparseTangent(Tangent):
         """The whole matrix as CSR, in the mesh's order: node by node, and within a node field by field."""
         if not isinstance(self._operator, BlockRows):
             return _export.pieces_csr(self._layout, self._free, self._operator, fixed_diagonal, local=False)
-        layout, size = self._layout, self._layout.n_columns
+        return self._of_columns(np.arange(self._layout.n_columns), fixed_diagonal)
+
+    def _among_free(self) -> tuple[np.ndarray, Any]:
+        """The free DoFs' places in a DoF vector, and their matrix. Fields that a solve holds are not converted."""
+        order, free = self._scipy_order, to_host(self._free)
+        if isinstance(self._operator, BlockRows):
+            size = self._layout.n_columns
+            chosen = np.flatnonzero(free.reshape(-1, size).any(axis=0)) if free.any() else np.arange(size)
+            order, matrix = order.reshape(-1, size)[:, chosen].ravel(), self._of_columns(chosen, 0.0)
+        else:
+            matrix = self.to_scipy()
+        kept = free[order]
+        return order[kept], matrix[kept][:, kept]
+
+    def _of_columns(self, chosen: np.ndarray, fixed_diagonal: float) -> Any:
+        """The matrix of some columns of the DoF table, from block rows."""
+        layout, size = self._layout, len(chosen)
         columns = to_host(self._operator.columns)[layout.rows]
         values = to_host(self._operator.blocks)
+        if size < layout.n_columns:
+            values = values[:, :, chosen[:, None], chosen]
         node_ids = to_host(layout.distribution.with_ghosts(layout.distribution.node_ids)).reshape(
             layout.devices.size, -1
         )
         rows, places = np.nonzero(columns >= 0)
         neighbours = node_ids[layout.rows[rows] // layout.distribution.n_owned, columns[rows, places]]
-        free = to_host(self._free).reshape(-1, size)[layout.rows]
+        free = to_host(self._free).reshape(-1, layout.n_columns)[layout.rows][:, chosen]
         blocks = values[layout.rows[rows], places] * (free[rows, :, None] & free[neighbours, None, :])
         blocks[places == 0] += fixed_diagonal * np.eye(size) * ~free[:, :, None]
         starts = np.searchsorted(rows, np.arange(len(columns) + 1))
