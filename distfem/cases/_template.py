@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import re
 from pathlib import Path
 
 import distfem as df
@@ -108,10 +109,20 @@ def template(path: Path, analysis: str | None = None) -> str:
         zeros="\n".join(f"{name} = 0.0" for name in AXES[: mesh.dim]),
         down=[0.0] * (mesh.dim - 1) + [-1.0],
     )
+    if len(faces) < 2 and _is_closed(mesh):
+        conditions = re.sub(r"\[\[heat_flux]].*\n.*\n", "[[heat_source]]  # in a unit of volume\n", conditions)
     nodes = mesh.points[Regions(mesh).whole.node_ids]
     quantities = '"temperature"  # or "heat_flux"' if is_heat else '"displacement"  # or "stress", "von_mises"'
     rest = _REST.format(point=nodes[nodes.sum(axis=1).argmax()].tolist(), quantities=quantities)
     return "\n\n".join(["\n".join(head), *materials, conditions, rest])
+
+
+def _is_closed(mesh: df.Mesh) -> bool:
+    try:
+        mesh.boundary()
+    except df.MeshError:
+        return True
+    return False
 
 
 def _material_regions(mesh: df.Mesh) -> list[str]:

@@ -145,6 +145,14 @@ def test_a_new_case_is_sound_with_its_suggestions_too(options, tmp_path, capsys)
         assert len(read_case(write_case(tmp_path, suggested)).conditions) == 4
 
 
+def test_a_new_case_on_a_closed_surface_is_sound(tmp_path, capsys):
+    faces = [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]
+    meshio.Mesh([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], {"triangle": faces}).write(tmp_path / "shell.vtu")
+    assert main(["new", str(tmp_path / "shell.vtu")]) == 0
+    case = read_case(write_case(tmp_path, capsys.readouterr().out))
+    assert [each.kind for each in case.conditions] == ["temperature", "heat_source"]
+
+
 def test_the_examples_are_sound(tmp_path):
     manual = (ROOT / "docs" / "cases.md").read_text().split("```toml\n")[1].split("```")[0]
     assert manual in (ROOT / "examples" / "bracket.toml").read_text()
