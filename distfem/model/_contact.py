@@ -49,7 +49,7 @@ class Contact(Sum):
         stiffness = self._stiffness(p)
         if np.ndim(stiffness):
             raise ModelError(f"The contact's stiffness must be one number, but has the shape {np.shape(stiffness)}.")
-        return stiffness
+        return jnp.where(stiffness >= 0, stiffness, jnp.nan)  # NaN is an error that names the term.
 
     def _row_forces(self, rows: Pass, row: Any, p: Any) -> jax.Array:
         """For each node of a row, its place in its surface and then the force on it."""

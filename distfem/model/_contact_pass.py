@@ -66,7 +66,12 @@ class Pass(Rows):
             "nodes": np.hstack([nodes, facets]).astype(np.int32),  # by their places in the surfaces
             "area": surface.areas[nodes[:, 0]],
             "fading": self._overhangs[found.nodes] ** -2,
+            "exact": np.ones(len(nodes)),
         }
+
+    def _roughened(self, data: Any) -> Any:
+        """With the facets' directions held, the tangent is that of Gauss and Newton, and is never indefinite."""
+        return data | {"exact": 0 * data["exact"]}
 
     def __repr__(self) -> str:
         return f"<the nodes of {self._surfaces[0].name!r} against {self._surfaces[1].name!r}>"
@@ -81,22 +86,28 @@ class Pass(Rows):
 
 def penalty(arms: jax.Array, data: Mapping[str, jax.Array]) -> jax.Array:
     """A node's energy for a unit stiffness. Each of the two passes has half the weight."""
+    stencil = [data[key] for key in ("values", "slopes", "bends", "free")]
     squared_gap, squared_distance = (
-        _squared_distance(arms[each], *(data[name][each] for name in ("values", "slopes", "bends", "free")))
-        for each in range(2)
+        _squared_distance(arms[which], data["exact"], *(each[which] for each in stencil)) for which in range(2)
     )
-    beyond = (squared_distance - squared_gap) * data["fading"]
+    beyond = _varied((squared_distance - squared_gap) * data["fading"], data["exact"])
+    beyond = jnp.where(beyond > 0, jnp.minimum(beyond, 1), 0)
     return data["area"] / 4 * squared_gap * (1 - beyond) ** 2 * (1 + 2 * beyond)
 
 
+def _varied(value: jax.Array, share: jax.Array) -> jax.Array:
+    held = jax.lax.stop_gradient(value)
+    return held + share * (value - held)
+
+
 def _squared_distance(
-    arms: jax.Array, values: jax.Array, slopes: jax.Array, bends: jax.Array, free: jax.Array
+    arms: jax.Array, exact: jax.Array, values: jax.Array, slopes: jax.Array, bends: jax.Array, free: jax.Array
 ) -> jax.Array:
     """The host has found the closest point. One more step of Newton's method, of length zero, lets it follow the nodes.
 
     The distance is least there, so its first and second derivatives are exact. It has no root to spoil them at zero.
     """
-    foot, tangents, curvatures = values @ arms, slopes @ arms, bends @ arms
+    foot, tangents, curvatures = values @ arms, _varied(slopes @ arms, exact), exact * (bends @ arms)
     gradient, hessian = tangents @ foot, tangents @ tangents.T + curvatures @ foot + jnp.diag(1 - free)
     if len(free) == 1:
         step = -gradient / hessian[0]

@@ -20,7 +20,7 @@ _MOST_DOFS = 8192  # of one row, whose matrix is dense
 
 class RowTerm:
     def __init__(self, term: ReadTerm, layout: Layout) -> None:
-        self._label, self._layout = term.label, layout
+        self._label, self._layout, self.rows = term.label, layout, term.term._rows
         self._pass = RowPass(term.scaled, term.term._rows, term.reads, layout)
         if self._pass.width > _MOST_DOFS:
             raise ModelError(

@@ -72,6 +72,7 @@ class DiscreteFunctional:
         self.wholes = [WholeTerm(each, layout, params) for each in terms if isinstance(each.term, Functional)]
         couplings = [RowTerm(each, layout) for each in terms if isinstance(each.term, Coupling)]
         self._summands: list[Summand] = [*self.integrals, *couplings, *self.wholes]  # type: ignore[list-item]
+        self.has_contact = any(each.rows._watched for each in couplings)
         self.is_plain = layout.is_plain and len(self._summands) == len(self.integrals) == 1
         self.arrays = AllArrays(tuple(each.arrays for each in self._summands), None)
 
@@ -84,6 +85,14 @@ class DiscreteFunctional:
 
     def arrays_at(self, z: jax.Array, past: Past, params: Parameters) -> AllArrays:
         return AllArrays(tuple(each.arrays_at(z, params) for each in self._summands), past)
+
+    def roughened(self, arrays: AllArrays) -> AllArrays:
+        """Arrays with which `linearize` gives a tangent that serves better far from the solution."""
+        summands = (
+            own._replace(data=each.rows._roughened(own.data)) if isinstance(each, RowTerm) else own
+            for each, own in zip(self._summands, arrays.summands, strict=True)
+        )
+        return arrays._replace(summands=tuple(summands))
 
     def touched(self) -> np.ndarray:
         """Which entries of this process's own rows have an equation. The others are not unknowns."""

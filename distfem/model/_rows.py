@@ -67,6 +67,10 @@ class Rows:
         """For rows that follow the state: the indices and data at these values of the watched nodes."""
         raise NotImplementedError
 
+    def _roughened(self, data: Any) -> Any:
+        """The data, on the devices, for the tangent that Newton's method takes far from the solution."""
+        return data
+
     def _indices_of(self, source: Source) -> np.ndarray | None:
         """None stands for the whole of a field with no node."""
         source = source.field if isinstance(source, Aspect) else source

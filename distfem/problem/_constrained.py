@@ -115,6 +115,7 @@ class ConstrainedFunctional:
             layout.vector(_noise(layout.ownership.node_ids[:, None] * np.int64(len(owners)) + np.arange(len(owners)))),
             np.array(lengths)[owners],
             not unsymmetric & set(self.fields),
+            self.functional.has_contact,
         )
 
     @cached_property
@@ -218,16 +219,21 @@ class System:
                 operator = Tied(operator, slopes, curvature)
         return operator
 
-    def linearize(self, w: jax.Array, transposed: bool = False) -> Tangent:
+    def linearize(self, w: jax.Array, transposed: bool = False, rough: bool = False) -> Tangent:
         model, z = self.model, self.tie(w)
         check_fit(model, self.method != "matrix-free", lambda: self._run("linearize", z, abstract=True))
+        arrays = model.functional.arrays_at(z, self.past, self.params)
+        operator = model.functional.linearize(model.functional.roughened(arrays) if rough else arrays, z, self.params)
         is_curved = model.elimination is not None and not model.elimination.is_linear
-        operator = self.under_ties(self._run("linearize", z), z, self._run("evaluate", z)[1] if is_curved else z)
+        operator = self.under_ties(operator, z, self._run("evaluate", z)[1] if is_curved else z)
         operator = operator.transposed() if transposed else operator
-        transpose = None if model.space.symmetric else lambda: self.linearize(w, not transposed)
+        transpose = None if model.space.symmetric else lambda: self.linearize(w, not transposed, rough)
         if self.method == "matrix-free":
             return Tangent(operator, model.free, model.layout, z, transpose)
         return SparseTangent(model.assembler.assemble(operator, self.method), model.free, model.layout, z, transpose)
+
+    def rough_tangent(self, w: jax.Array) -> Tangent:
+        return self.linearize(w, rough=True)
 
     def name_non_finite(self, w: jax.Array) -> NoReturn:
         z = self.tie(w)

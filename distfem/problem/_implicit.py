@@ -91,6 +91,8 @@ class _Quadratic:
     def linearize(self, z: jax.Array) -> Any:
         return self.tangent
 
+    rough_tangent = linearize
+
     def name_non_finite(self, z: jax.Array) -> NoReturn:
         raise ModelError("The tangent is NaN or infinite at the solution. Check that the densities are smooth there.")
 

@@ -20,6 +20,7 @@ class Space(NamedTuple):
     signs: jax.Array  # random with unit variance, and the same for a DoF on any number of devices
     lengths: np.ndarray  # for each column, the size of a cell if it may be a displacement, and else zero
     symmetric: bool = True  # whether the residual is the gradient of the energy
+    has_contact: bool = False  # whether stiff terms come and go, so that the energy is smooth only in pieces
 
 
 class Linearization(Protocol):
@@ -49,6 +50,9 @@ class System(Protocol):
         """The gradient as it would be if no two cells' shares cancelled."""
 
     def linearize(self, z: jax.Array) -> Linearization: ...
+
+    def rough_tangent(self, z: jax.Array) -> Linearization:
+        """Without the terms from the turning of surfaces in contact, which a deep overlap makes indefinite."""
 
     def name_non_finite(self, z: jax.Array) -> NoReturn: ...
 

@@ -10,6 +10,7 @@ import numpy as np
 from distfem.solvers._interface import System
 
 _MOST_TRIALS = 45
+_MOST_BISECTIONS = 12
 
 
 class Trial(NamedTuple):
@@ -68,11 +69,29 @@ class Line:
 
     def search(self, trial: Trial, minimize: bool) -> Trial | None:
         """The first state, from `trial` back, that lowers the energy (or else the residual) enough."""
+        rejected = None
         for _ in range(_MOST_TRIALS):
             if trial.finite and self._improves(trial, minimize):
-                return trial
-            trial = self.at(trial.length * self._shrink(trial, minimize))
+                has_kinks = minimize and self._system.space.has_contact
+                return self._bisect(trial, rejected) if has_kinks and rejected and rejected.finite else trial
+            rejected, trial = trial, self.at(trial.length * self._shrink(trial, minimize))
         return None
+
+    def _bisect(self, best: Trial, rejected: Trial) -> Trial:
+        """Go on to where the energy is nearly level, which is at the obstacle that spoilt the step.
+
+        Short of a new contact or across a crease, the next tangent would not know of it, and its step would fail too.
+        """
+        other = (rejected if best.slope < 0 else self.start).length
+        for _ in range(_MOST_BISECTIONS):
+            if abs(best.slope) <= 0.2 * abs(self.start.slope):
+                break
+            middle = self.at((best.length + other) / 2)
+            if not (middle.finite and middle.energy < best.energy):
+                other = middle.length
+                continue
+            other, best = best.length if middle.slope * best.slope < 0 else other, middle
+        return best
 
     def _improves(self, trial: Trial, minimize: bool) -> bool:
         start = self.start

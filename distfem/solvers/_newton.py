@@ -23,6 +23,7 @@ from distfem.solvers._interface import (
 from distfem.solvers._line_search import Line, Trial, rate
 
 # Bounds on the share of the residual that a linear solve may leave.
+_FAR = 1e-2  # a relative residual above which the contacts are still being found
 _FIRST_FORCING, _LOOSEST_FORCING = 1e-3, 1e-2
 _LARGE = 100_000  # DoFs, from which a freed tangent is worth handing back to the system
 
@@ -94,7 +95,8 @@ class Newton:
                 )
                 return self._give_up(_INVERTS if self._moving else limit + _NOT_DEFINITE * indefinite)
             if len(self._history) > 1:
-                self._linearize()
+                unsettled = self._moving or indefinite or self._error * self._options.rtol > _FAR
+                self._linearize(rough=unsettled or self._state.length < 1)
                 self._weigh()
             linear = self._linear_solve()
             indefinite = linear.indefinite
@@ -115,7 +117,7 @@ class Newton:
         self._state = rate(0.0, z, *system.evaluate(z), space.signs, space.zeros)
         if not self._state.finite:
             system.name_non_finite(z)
-        self._linearize()
+        self._linearize(rough=True)
         if self._minimize is None:
             self._minimize = self._space.symmetric and not self._gauge.multipliers
         self._load = self._first = self._linearized_rhs(self._state.gradient, _gap(z, system.lift(z))[0])
@@ -124,12 +126,13 @@ class Newton:
         self._weigh()
         self._record(0.0, 0, "")
 
-    def _linearize(self) -> None:
+    def _linearize(self, rough: bool) -> None:
         self._tangent: Linearization | None = None  # The old one is freed before the new one is built.
         self._gauge: Gauge = None  # type: ignore[assignment]
         if self._space.free.size > _LARGE:
             return_freed_memory()
-        self._tangent = self._system.linearize(self._state.z)
+        linearize = self._system.rough_tangent if rough and self._space.has_contact else self._system.linearize
+        self._tangent = linearize(self._state.z)
         self._gauge = Gauge(self._space, self._tangent)
         if not self._gauge.finite:
             self._system.name_non_finite(self._state.z)

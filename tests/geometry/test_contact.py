@@ -25,8 +25,10 @@ def symmetry(u):
     return [df.Dirichlet(u, side, 0.0, components=[axis]) for axis, side in enumerate(sides)]
 
 
-@full
-@pytest.mark.parametrize(("cell", "devices"), [("quad4", 1), ("tri6", 3), ("hex8", 3), ("hex27", 1)])
+@pytest.mark.parametrize(
+    ("cell", "devices"),
+    [("quad4", 1), *(pytest.param(*case, marks=full) for case in [("tri6", 3), ("hex8", 3), ("hex27", 1)])],
+)
 def test_a_body_that_rests_on_another_passes_on_a_uniform_pressure(cell, devices):
     dim = CELL_TYPES[cell].dim
     mesh, u, a, b, up = stacked(*[df.box((2,) * dim, cell)] * 2)
@@ -59,9 +61,29 @@ def test_forces_balance_between_unlike_meshes(below, above):
         assert op.integrate(op.eval(pressure)) == pytest.approx(float(force[-1]), rel=1e-4)
 
 
-def test_a_block_slides_far_across_parts_and_off_the_end(monkeypatch):
+def test_no_pair_is_dropped_as_a_block_slides_on_and_off(monkeypatch):
     monkeypatch.setattr(_row_pass, "_FIRST_CAPACITY", 3)
-    mesh, u, a, b, _ = stacked(df.box((24, 2), "quad4", (6, 1)), df.box((5, 2), "quad4"), -0.6)
+    mesh, u, a, b, _ = stacked(df.box((24, 1), "quad4", (6, 1)), df.box((7, 1), "quad4"))
+    problem = df.Problem(df.Contact(u, a, b, lambda p: p), devices=3)
+    upper = np.isin(np.arange(mesh.n_nodes), mesh["upper"].node_ids)
+
+    def energy(slide, stiffness=400.0):
+        return problem.energy(problem.pack({u: np.outer(upper, [slide, -0.1])}), stiffness)
+
+    # With this stiffness and depth, it is the length that the touching nodes of both sides stand for.
+    for slide, length in ((-3, 0), (-0.9, 1 / 14 + 1 / 8), (0.6, 2), (3.0, 2.25), (4.9, 2), (9, 0)):
+        assert energy(slide) == pytest.approx(length, abs=1e-12)
+    # The last two nodes leave by the rim gradually.
+    leaving = np.array([energy(slide) for slide in np.linspace(5.99, 6.05, 61)])
+    assert leaving[0] == pytest.approx(1 / 14 + 1 / 8) and leaving[-1] == 0 and np.abs(np.diff(leaving)).max() < 0.02
+    with pytest.raises(df.ModelError, match="contact"):
+        energy(0.6, stiffness=-1.0)
+
+
+@full
+def test_a_block_slides_far_across_parts_and_off_the_end(monkeypatch):
+    monkeypatch.setattr(_row_pass, "_FIRST_CAPACITY", 6)
+    mesh, u, a, b, _ = stacked(df.box((24, 2), "quad4", (6, 1)), df.box((7, 2), "quad4"), -0.6)
     contact = df.Contact(u, a, b, 40.0)
     energy = df.Integral(lambda q: neo_hookean(q.grad(u), lam=0.0), mesh) + contact
     floor = df.Dirichlet(u, mesh["lower.ymin"], 0.0)
@@ -72,14 +94,38 @@ def test_a_block_slides_far_across_parts_and_off_the_end(monkeypatch):
         assert solution.newton_iterations <= 12
         forces.append(np.asarray(solution.reaction(floor)))
         np.testing.assert_allclose(-solution.reaction(press), forces[-1], atol=1e-8)
-        x = mesh.points[:, 0] + solution[u][:, 0]
-        assert (np.abs(x - slide + 0.1)[contact.pressure(solution) > 0] < 0.85).all()
+        if slide == 5.0:
+            pressed = contact.pressure(solution) > 0
+            assert pressed[b.node_ids].sum() == 8  # more than there was room for at first
+            assert mesh.points[a.node_ids[pressed[a.node_ids]], 0].tolist() == [4.25, 4.5, 4.75, 5, 5.25, 5.5]
     sideways, upward = np.transpose(forces)
     # Far from the ends, every place is like every other. The modulus of 2 acts over a height of less than 2.
     assert_close(upward[3], upward[5], 1e-3)
     assert_close(upward[4], upward[5], 0.03)
     assert 0.01 < upward[3] < 0.02 and 0 < upward[0] < upward[3] and abs(upward[-1]) < 1e-10
     assert np.abs(sideways[2:7]).max() < 0.01 * upward[3]
+
+
+@full
+@pytest.mark.parametrize("cell", ["quad4", "tet4"])
+def test_a_round_die_irons_a_soft_slab(cell):
+    dim = CELL_TYPES[cell].dim
+    slab = df.box((16, *[4] * (dim - 1)), cell, (4, *[1] * (dim - 1)))
+    die = df.box((7, 3, 2)[:dim], cell).mapped(
+        lambda x: x + np.outer(0.8 * (x[:, 0] - 0.5) ** 2, np.eye(dim)[-1]) + 0.7 * np.eye(dim)[0]
+    )
+    mesh, u, a, b, up = stacked(slab, die)
+    energy = df.Integral(lambda q: neo_hookean(q.grad(u)), mesh["lower"]) + df.Contact(u, a, b, 100.0)
+    energy += 10 * df.Integral(lambda q: neo_hookean(q.grad(u)), mesh["upper"])
+    floor = df.Dirichlet(u, mesh[f"lower.{up}min"], 0.0)
+    press = df.Dirichlet(u, mesh[f"upper.{up}max"], lambda x, p: p * np.eye(dim)[0] - 0.1 * np.eye(dim)[-1])
+    problem, solution, forces = df.Problem(energy, [floor, press], 1), None, []
+    for slide in np.linspace(0, 1.5, 11):
+        solution = problem.solve(slide, initial=solution)
+        assert solution.newton_iterations <= 25
+        forces.append(np.asarray(solution.reaction(floor)))
+    # No friction: the facets' bumps aside, the force stays upright and the same.
+    assert_close(forces, np.broadcast_to(np.eye(dim)[-1] * np.mean(forces, axis=0), (11, dim)), 0.15)
 
 
 def hertz(cell, lower_counts, upper_counts, radius):
@@ -110,7 +156,7 @@ def hertz(cell, lower_counts, upper_counts, radius):
     press = df.Dirichlet(u, mesh[f"upper.{up}max"], -0.01 * np.eye(mesh.dim)[-1])
     energy = df.Integral(lambda q: elastic(q.grad(u)), mesh) + contact
     solution = df.Problem(energy, [floor, press, *symmetry(u)], 1).solve()
-    assert solution.newton_iterations <= 25
+    assert solution.newton_iterations <= 20
     distance = np.linalg.norm(mesh.points[b.node_ids, :-1], axis=1)
     return float(solution.reaction(floor)[-1]), distance, contact.pressure(solution)[b.node_ids]
 
