@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import re
 from typing import Any
 from unicodedata import normalize
 
@@ -12,7 +11,6 @@ import distfem as df
 from distfem.cases._table import REQUIRED, Table, are_numbers, is_number, nearest
 
 AXES = "xyz"
-_DIMENSIONS = {"line": 1, "tri": 2, "quad": 2, "tet": 3, "hex": 3, "wedge": 3}
 
 
 def all_cells(mesh: df.Mesh) -> df.Region:
@@ -20,9 +18,7 @@ def all_cells(mesh: df.Mesh) -> df.Region:
 
 
 def cell_dimension(mesh: df.Mesh) -> int:
-    """From the mesh's description, since `connectivity` would load a split mesh whole on every process."""
-    shapes = re.findall(r"\d ([a-z]+)\d", repr(mesh).partition(" cells")[0])
-    return max(_DIMENSIONS.get(shape, 3) for shape in shapes)
+    return mesh._top_blocks[0].cell.dim
 
 
 class Regions:

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+from cases.files import SAMPLE, check_sample
 from cluster import job, slurm_cluster
 from cluster.slurm_cluster import wait_for
 from launching import ROOT
@@ -57,6 +58,12 @@ def test_two_nodes(cluster, tmp_path):
     cluster.finish(cluster.submit(tmp_path, *SMALL_NODES, script, job.__file__, "describe"), tmp_path)
     assert [each["processes"] for each in facts(tmp_path)] == [2, 2]
     assert all(address.endswith("127.0.0.1") for each in facts(tmp_path) for address in each["listens_on"])
+
+
+def test_a_case_file_on_two_nodes(cluster, tmp_path):
+    command = SCRIPTS / "multi_node.sbatch", "-m", "distfem", "solve", SAMPLE, "-o", tmp_path / "results"
+    cluster.finish(cluster.submit(tmp_path, *SMALL_NODES, *command), tmp_path)
+    assert check_sample(tmp_path / "results")["job"]["processes"] == 2
 
 
 def test_a_killed_task_ends_the_job_although_srun_would_let_it_run(cluster, tmp_path):
