@@ -67,7 +67,7 @@ def periodic_classes(links: np.ndarray, nodes: int | np.ndarray | None = None) -
 
     The nodes are those of the links, together with `nodes`: a count, or numbers.
     """
-    others = np.zeros(0, int) if nodes is None else np.arange(nodes) if np.ndim(nodes) == 0 else nodes
+    others = nodes if isinstance(nodes, np.ndarray) else np.arange(nodes or 0)
     ids = np.union1d(links, others)
     a, b = np.searchsorted(ids, links).T
     return ids, connected_components(coo_array((np.ones(len(a)), (a, b)), (len(ids),) * 2), directed=False)[1]

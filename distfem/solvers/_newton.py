@@ -96,7 +96,7 @@ class Newton:
                 return self._give_up(_INVERTS if self._moving else limit + _NOT_DEFINITE * indefinite)
             if len(self._history) > 1:
                 unsettled = self._moving or indefinite or self._error * self._options.rtol > _FAR
-                self._linearize(rough=unsettled or self._state.length < 1)
+                self._linearize(rough=unsettled or self._history[-1].step_length < 1)
                 self._weigh()
             linear = self._linear_solve()
             indefinite = linear.indefinite
