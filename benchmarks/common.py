@@ -31,11 +31,13 @@ def median_seconds(function, runs):
 
 
 def run_alone(*command, **options):
-    """Run a contender, and return the JSON on its last line."""
+    """Run a contender, and return the JSON object that it prints last. Other output is passed on."""
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     if done.returncode:
         sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stderr[-3000:]}")
-    return json.loads(done.stdout.splitlines()[-1])
+    lines = done.stdout.splitlines()
+    sys.stderr.writelines(f"{line}\n" for line in lines if not line.startswith("{"))
+    return json.loads([line for line in lines if line.startswith("{")][-1])
 
 
 def processor():

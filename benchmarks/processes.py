@@ -53,7 +53,7 @@ def measure(task, folder):
         from mpi4py import MPI
 
         figure = max(MPI.COMM_WORLD.allgather(figure))
-    print(json.dumps(figure))
+    print(json.dumps({task: figure}))
 
 
 def write_parts(n, counts, folder):
@@ -72,7 +72,7 @@ def write_parts(n, counts, folder):
 def job(task, count, folder):
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     launcher = [mpiexec, "-n", count] if count > 1 else []
-    return run_alone(*launcher, sys.executable, __file__, "--alone", task, folder / str(count))
+    return run_alone(*launcher, sys.executable, __file__, "--alone", task, folder / str(count))[task]
 
 
 def main():

@@ -36,7 +36,8 @@ class Dirichlet:
         if field.mesh is None and region is not None:
             raise ModelError(f"{field!r} has no nodes, so give None as its region.")
         self._field = field
-        self._region: Any = None if field.mesh is None else as_region(region)
+        where: Any = None if field.mesh is None else as_region(region)
+        self._region = where
         if field.mesh is not None and self._region.mesh is not field.mesh:
             raise ModelError(f"{self._region!r} is on another mesh than {field!r}. Use one mesh for both.")
         if field._item == "cell" and self._region.kind != "cells":
@@ -140,8 +141,8 @@ class Lift:
         """The lifted vector, and for each constraint its largest value and how far later ones overwrote it."""
         table = z.reshape(-1, self.layout.n_columns)
         written = []
-        for constraint, (slots, *nodes) in zip(self.constraints, tables, strict=True):
-            where, values = (slots[:, None], self.columns(constraint)), self._values(constraint, *nodes, params)
+        for constraint, (slots, points, ids) in zip(self.constraints, tables, strict=True):
+            where, values = (slots[:, None], self.columns(constraint)), self._values(constraint, points, ids, params)
             table = table.at[where].set(values, mode="drop")
             written.append((where, values))
         checks = []

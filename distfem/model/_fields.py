@@ -94,6 +94,9 @@ class Aspect(Source):
     def _shape(self, p: Any) -> tuple[int, ...]:
         return self.field.shape
 
+    def _from(self, now: Any, change: Any, before: Any) -> Any:
+        raise NotImplementedError
+
     def __repr__(self) -> str:
         return f"{self.field!r}.{type(self).__name__.lower()}"
 

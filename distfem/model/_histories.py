@@ -138,12 +138,12 @@ class Histories:
     def commit(self, z: jax.Array, past: Past, params: Parameters) -> Past:
         """The past of the next step, once this one has converged at `z`."""
         tables = {history: each.updated(State(z, past, params)) for history, each in self._in_rows.items()}
-        results = [(each.slots, *each.run(each.passes.after(past), z, params)) for each in self._updaters]
-        for _, some, _ in results:
+        results = [each.run(each.passes.after(past), z, params) for each in self._updaters]
+        for some, _ in results:
             tables |= some
-        for slots, _, faults in results:
+        for updater, (_, faults) in zip(self._updaters, results, strict=True):
             if not is_traced(faults) and np.any(faults):
-                history, block = slots[int(np.argmax(np.asarray(faults)))]
+                history, block = updater.slots[int(np.argmax(np.asarray(faults)))]
                 ids, values = self.to_host(Past(z, tables))[self._key(history, block)]
                 cell = _host.first(ids[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))].tolist())
                 raise ModelError(f"The update of {history!r} is NaN or infinite in cell {cell}. Make it finite there.")

@@ -24,7 +24,8 @@ class History(Source):
         if not isinstance(name, str) or not name:
             raise ModelError(f'A history needs a name first, as in df.History("damage", mesh, ...), not {name!r}.')
         self._on_rows = isinstance(region, Rows)
-        self._region: Any = region if self._on_rows else as_region(region)
+        where: Any = region if self._on_rows else as_region(region)
+        self._region = where
         super().__init__(None if self._on_rows else self._region.mesh)
         if self._on_rows and self._region._watched:
             raise ModelError(f"History {name!r} cannot be kept on {region!r}, which change as the bodies move.")

@@ -140,7 +140,8 @@ class ConstrainedFunctional:
             "histories": {each.name: [list(each._initial.shape), len(each._region)] for each in histories.updates},
             "history degrees": histories.degrees,
             "terms": [each.term._describe() for each in self.functional.terms],
-            "constraints": [each._describe() for each in (*self.lift.constraints, *self.ties)],
+            "constraints": [each._describe() for each in self.lift.constraints]
+            + [tie._describe() for tie in self.ties],
             "further meshes": [mesh._fingerprint for mesh in others],
         }
 

@@ -124,13 +124,14 @@ class Problem:
         if self._known_layout is not None:
             return self._known_layout
         found, nothing = [field for field in fields if isinstance(field, Field)], Parameters.of(None)
-        for position, each in enumerate([*self._terms, *self._ties]):
-            with contextlib.suppress(ModelError):  # It needs parameters, and is checked when they come.
-                reads = (
-                    inspect_tie(each, nothing) if isinstance(each, Tie) else ReadTerm.of(each, position, nothing).reads
-                )
-                found += reads.fields
-            found += each._own_fields
+        # What needs parameters is checked when they come.
+        for position, term in enumerate(self._terms):
+            found += term._own_fields
+            with contextlib.suppress(ModelError):
+                found += ReadTerm.of(term, position, nothing).reads.fields
+        for tie in self._ties:
+            with contextlib.suppress(ModelError):
+                found += inspect_tie(tie, nothing).fields
         if not found and not self._constraints and not self._ties:
             raise ModelError("The problem's fields are not known yet. Call problem.pack({field: array}) first.")
         return self._lay_out(found)

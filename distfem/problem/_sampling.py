@@ -97,7 +97,8 @@ def _sample_cells(
     for source in reads.sources:
         if isinstance(source, Field | Aspect):
             values = in_cells(
-                getattr(source, "field", source), state.past.z if isinstance(source, Previous) else state.z
+                source if isinstance(source, Field) else source.field,
+                state.past.z if isinstance(source, Previous) else state.z,
             )
             known[source] = source._from(values, None, values)
     table = cell.tabulate(hits.xi)

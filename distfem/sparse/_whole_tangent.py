@@ -40,8 +40,8 @@ class WholeAssembler:
             found.data = np.ones(found.nnz, bool)
             return found + found.T
 
-        def value(x: jax.Array, *rest: Any) -> jax.Array:
-            return term.value(x[:size], None if term.symmetric else x[size:], *rest, term.constants)
+        def value(x: jax.Array, before: jax.Array, params: Any) -> jax.Array:
+            return term.value(x[:size], None if term.symmetric else x[size:], before, params, term.constants)
 
         before = jax.ShapeDtypeStruct((size,), float)
         found = hessian_pattern(value, size * (2 - term.symmetric), before, term.abstract_params)

@@ -61,6 +61,18 @@ def test_forces_balance_between_unlike_meshes(below, above):
         assert op.integrate(op.eval(pressure)) == pytest.approx(float(force[-1]), rel=1e-4)
 
 
+@full
+def test_a_pressing_resumes_on_other_devices_with_multigrid(tmp_path):
+    mesh, u, a, b, _ = stacked(*[df.box((12, 12), "quad4")] * 2)
+    energy = df.Integral(lambda q: elastic(q.grad(u), 1.0, 0.0), mesh) + df.Contact(u, a, b, 50.0)
+    press = df.Dirichlet(u, mesh["upper.ymax"], lambda x, t: -0.01 * t, components=1)
+    held = [press, df.Dirichlet(u, mesh["lower.ymin"], 0.0), *symmetry(u)]
+    options = {"record": {"force": lambda s: s.reaction(press)[1]}, "checkpoint": df.Checkpoint(tmp_path, every=1)}
+    df.Problem(energy, held, 1).run(lambda t: t, [0, 1], **options)
+    run = df.Problem(energy, held, 3).run(lambda t: t, [0, 1, 2], preconditioner="multigrid", **options)
+    assert_close(run["force"], -0.01 * run.times / (2 + 1 / 50), 1e-6)
+
+
 def test_no_pair_is_dropped_as_a_block_slides_on_and_off(monkeypatch):
     monkeypatch.setattr(_row_pass, "_FIRST_CAPACITY", 3)
     mesh, u, a, b, _ = stacked(df.box((24, 1), "quad4", (6, 1)), df.box((7, 1), "quad4"))
