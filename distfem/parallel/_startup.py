@@ -30,6 +30,9 @@ def init(*, cpu_devices: int | None = None, watchdog: float | None = None) -> No
     if cpu_devices is not None:
         _ask_for_cpu_devices(cpu_devices)
     is_first = not _has_started
+    if is_first:
+        # JAX's backward pass sets an empty mesh, which its caches tell from none: adjoint solves would compile again.
+        jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()).__enter__()
     if is_first and (launch := detect(os.environ)):
         from distfem.parallel._joining import join  # Uses JAX's internals, which one process need not depend on.
 

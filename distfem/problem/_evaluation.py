@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from distfem._errors import ModelError
 from distfem.mesh._region import Region
@@ -21,7 +22,7 @@ from distfem.model._reads import Reads
 from distfem.model._row_pass import RowArrays, RowPass, inspect_row_function
 from distfem.model._rows import Rows
 from distfem.parallel import _host
-from distfem.parallel._devices import SHARED, SPLIT, is_traced, program, total
+from distfem.parallel._devices import SHARED, SPLIT, concrete, is_traced, program, total
 
 _PROGRAMS_KEPT = 32
 
@@ -31,17 +32,27 @@ def call_reusing(kept: dict[Any, Any], jitted: Any, *arguments: Any) -> Any:
 
     The key is the program's text, not the user's function, which may close over values that have changed.
     """
-    if is_traced((arguments, jnp.zeros(()))):
+    known = None if is_traced(jnp.zeros(())) else concrete(arguments)
+    if known is None:
         return jitted(*arguments)
-    lowered = jitted.lower(*arguments)
-    text = lowered.as_text()
-    if "callback" in text:
+    traced = jitted.trace(*known)
+    if is_traced(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) != len(jax.tree.leaves(known)):
+        return jitted(*arguments)  # The function closes over a value that is being differentiated.
+    lowered, is_differentiated = traced.lower(), is_traced(arguments)
+    # Equal values need not have equal derivatives. The jaxpr shows a stopped gradient, but not what a custom rule does.
+    text, rules = lowered.as_text(), str(traced.jaxpr) if is_differentiated else ""
+    if "callback" in text or "custom_" in rules:
         return jitted(*arguments)
-    key = hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree
-    kept[key] = kept.pop(key, None) or lowered.compile()
+    key = hashlib.sha256((text + rules).encode()).digest(), lowered.in_tree, lowered.out_tree
+    kept[key] = kept.pop(key, None) or (_as_function(traced.jaxpr, key[2]) if is_differentiated else lowered.compile())
     if len(kept) > _PROGRAMS_KEPT:
         del kept[next(iter(kept))]
     return kept[key](*arguments)
+
+
+def _as_function(jaxpr: ClosedJaxpr, results: Any) -> Any:
+    """JAX keeps the derivatives of a jitted function for as long as the function lives."""
+    return jax.jit(lambda *arguments: results.unflatten(jaxpr_as_fun(jaxpr)(*jax.tree.leaves(arguments))))
 
 
 def inspected(quantity: Any, region: Region, layout: Layout, params: Parameters) -> tuple[Quantity, Reads, str]:
