@@ -23,7 +23,7 @@ def tensor(voigt):
 
 
 def main(coarse=False, folder="out/homogenization", figure=True):
-    mesh = unit_cell(VECTORS, RADIUS, spacing=0.05 if coarse else 0.0125)
+    mesh = unit_cell(VECTORS, RADIUS, spacing=0.05 if coarse else 0.02)
     u = df.Field("u", mesh, shape=(2,))
     lame = df.CellData(mesh, {"matrix": MATRIX, "inclusions": INCLUSIONS})
 
