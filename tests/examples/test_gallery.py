@@ -2,6 +2,7 @@
 
 import shutil
 
+import jax
 import numpy as np
 import pytest
 from examples.running import assert_agree, run_coarse, run_script
@@ -79,9 +80,12 @@ every_example = pytest.mark.parametrize("physics", RESULTS, ids=lambda physics: 
 
 
 @pytest.fixture
-def cheap_compilation(monkeypatch):
-    """At the coarse size, compiling is all the work."""
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes")
+def cheap_compilation(physics, monkeypatch):
+    """Compiling is most of these scripts' work, so they do it as `make test` does. The optimization needs fast code."""
+    if physics is not topology_optimization:
+        flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
+        flags += " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+        monkeypatch.setenv("XLA_FLAGS", flags)
 
 
 @every_example
@@ -92,7 +96,7 @@ def test_coarse(physics, tmp_path):
 @pytest.mark.full
 @pytest.mark.timeout(1800)
 @every_example
-def test_full_size_on_one_device_and_on_four(physics, tmp_path):
+def test_full_size_on_one_device_and_on_four(physics, tmp_path, cheap_compilation):
     one = run_script(physics.__name__, tmp_path / "one", timeout=850)
     physics(one, coarse=False)
     four = run_script(physics.__name__, tmp_path / "four", devices=4, figure=False, timeout=850)
@@ -106,7 +110,8 @@ def test_full_size_on_one_device_and_on_four(physics, tmp_path):
 def test_two_processes(physics, tmp_path, cheap_compilation):
     two = run_script(physics.__name__, tmp_path / "two", processes=2, coarse=True)
     physics(two, coarse=True)
-    assert_agree(run_coarse(physics.__name__, tmp_path / "here"), two, RESULTS[physics])
+    alone = run_script(physics.__name__, tmp_path / "alone", devices=3, coarse=True, figure=False)
+    assert_agree(alone, two, RESULTS[physics])
 
 
 @pytest.mark.full
