@@ -12,9 +12,10 @@ test: lint
 
 test-full: test test-slow
 
-# The full-size runs, and the derivatives again, compiled as users compile them.
+# The remaining tests, and then those that are compiled as users compile them.
 test-slow: .venv/has-test cluster-tools
-	PATH="$$PATH:/usr/sbin" XLA_FLAGS= $(PYTEST) -ra -m "full or optimized" --durations=15
+	PATH="$$PATH:/usr/sbin" $(PYTEST) -ra -m "full and not optimized" --durations=15
+	XLA_FLAGS= $(PYTEST) -ra -m optimized --durations=15
 
 # SLURM and Open MPI. Where they cannot be installed, their tests are skipped and say why.
 cluster-tools:

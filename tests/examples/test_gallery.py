@@ -2,7 +2,6 @@
 
 import shutil
 
-import jax
 import numpy as np
 import pytest
 from examples.running import assert_agree, run_coarse, run_script
@@ -82,10 +81,8 @@ every_example = pytest.mark.parametrize("physics", RESULTS, ids=lambda physics: 
 @pytest.fixture
 def cheap_compilation(physics, monkeypatch):
     """Compiling is most of these scripts' work, so they do it as `make test` does. The optimization needs fast code."""
-    if physics is not topology_optimization:
-        flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
-        flags += " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
-        monkeypatch.setenv("XLA_FLAGS", flags)
+    if physics is topology_optimization:
+        monkeypatch.setenv("XLA_FLAGS", "")
 
 
 @every_example

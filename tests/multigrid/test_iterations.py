@@ -21,6 +21,7 @@ def count(name, problem, method="local"):
 
 
 @pytest.mark.parametrize("n", [16, pytest.param(36, marks=full), pytest.param(69, marks=full)])
+@pytest.mark.optimized
 def test_the_cube_needs_few_iterations_on_any_number_of_devices(n):
     mesh = df.box((n, n, n), "hex8")
     one, eight = (count("cube", hanging(mesh, lambda q, H, p: neo_hookean(H), devices)) for devices in (1, 8))
