@@ -129,13 +129,17 @@ class Newton:
     def _linearize(self, rough: bool) -> None:
         self._tangent: Linearization | None = None  # The old one is freed before the new one is built.
         self._gauge: Gauge = None  # type: ignore[assignment]
-        if self._space.free.size > _LARGE:
-            return_freed_memory()
+        self._return_memory()
         linearize = self._system.rough_tangent if rough and self._space.has_contact else self._system.linearize
         self._tangent = linearize(self._state.z)
         self._gauge = Gauge(self._space, self._tangent)
+        self._return_memory()  # That of the moduli from which a matrix was assembled.
         if not self._gauge.finite:
             self._system.name_non_finite(self._state.z)
+
+    def _return_memory(self) -> None:
+        if self._space.free.size > _LARGE:
+            return_freed_memory()
 
     def _product(self, v: jax.Array) -> jax.Array:
         assert self._tangent is not None

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
+from distfem.parallel._heap import return_freed_memory
 from distfem.solvers._multigrid._parts import ByPart, Parts, in_threads
 
 T = TypeVar("T")
@@ -158,6 +159,7 @@ def galerkin(matrix: Matrix, prolongator: Matrix) -> Matrix:
 
     shares = matrix.by_runs(share)
     entries = {part: Entries.joined(shares.pop(part)) for part in matrix.local}
+    return_freed_memory()
     return Matrix.of_entries(prolongator.column_parts, prolongator.column_parts, entries)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from distfem.parallel._devices import DeviceMesh
+from distfem.parallel._heap import return_freed_memory
 from distfem.solvers._multigrid._aggregation import Level, aggregate, prolongator
 from distfem.solvers._multigrid._cycle import Cycle, Operator, Smoother, chebyshev_factors
 from distfem.solvers._multigrid._matrix import Entries, Matrix, galerkin
@@ -49,7 +50,9 @@ class Builder:
         operators: list[Operator] = []
         transfers, before = [], np.inf
         while True:
+            return_freed_memory()
             matrix, modes, numbers = galerkin(step.matrix, step.prolongator), step.modes, None
+            return_freed_memory()
             n_nodes, parts = sum(step.counts.values()), matrix.row_parts
             n_dofs = n_nodes * next(iter(modes.values())).shape[1]
             small = n_dofs <= max(_MOST_REPLICATED, _MOST_INVERTED) or n_nodes < _FEWEST_NODES * len(step.counts)
