@@ -18,7 +18,7 @@ def all_cells(mesh: df.Mesh) -> df.Region:
 
 
 def cell_dimension(mesh: df.Mesh) -> int:
-    return mesh._top_blocks[0].cell.dim
+    return max({"line": 1, "tri": 2, "quad": 2}.get(name.rstrip("0123456789"), 3) for name in mesh.cell_types)
 
 
 class Regions:

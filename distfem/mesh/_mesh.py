@@ -89,6 +89,10 @@ class Mesh:
         return sum(self._cell_counts.values())
 
     @property
+    def cell_types(self) -> tuple[str, ...]:
+        return tuple(self._cell_counts)
+
+    @property
     def connectivity(self) -> Mapping[str, np.ndarray]:
         """The rows of node numbers of each cell type, read-only."""
         return MappingProxyType({block.cell.name: block.nodes for block in self._blocks})
