@@ -52,6 +52,7 @@ def test_coarse(physics, tmp_path):
 
 
 @pytest.mark.full
+@pytest.mark.optimized
 @pytest.mark.timeout(3600)
 @every_example
 def test_full_size_on_one_device_and_on_four(physics, tmp_path):
