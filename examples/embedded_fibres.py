@@ -37,8 +37,9 @@ def stretch_composite(bulk, fibres, stretches, folder):
     problem = df.Problem(energy, [df.Embedded(w, u), grip, *rollers])
 
     def load(modulus):
-        record = {"force": lambda solution: solution.reaction(grip)[0]}
-        return problem.run(lambda t: {"modulus": modulus, "stretch": t}, stretches, record=record, rtol=1e-10)
+        saved = df.Checkpoint(Path(folder) / "checkpoints" / f"{dim}d-{bulk.n_nodes}-nodes-{modulus:.0f}", every=2)
+        options = {"record": {"force": lambda solution: solution.reaction(grip)[0]}, "checkpoint": saved}
+        return problem.run(lambda t: {"modulus": modulus, "stretch": t}, stretches, rtol=1e-10, **options)
 
     plain, reinforced = load(0.0), load(FIBRE_MODULUS)
     reinforced.solution.write(Path(folder) / f"bulk_{dim}d.vtu")
