@@ -97,14 +97,17 @@ class _Quadratic:
         raise ModelError("The tangent is NaN or infinite at the solution. Check that the densities are smooth there.")
 
 
+def _solve_each(operands: Any, axes: Any, *, inverse: _Inverse) -> tuple[jax.Array, int]:
+    # An array that spans processes can be indexed, but not iterated over.
+    sides = [jax.lax.index_in_dim(operands[0], k, axes[0], keepdims=False) for k in range(operands[0].shape[axes[0]])]
+    return jnp.stack([_solve_p.bind(each, inverse=inverse) for each in sides]), 0
+
+
 _solve_p = Primitive("distfem_tangent_solve")
 _solve_p.def_impl(lambda rhs, *, inverse: inverse(rhs))
 _solve_p.def_abstract_eval(lambda rhs, *, inverse: rhs)
 ad.deflinear2(_solve_p, lambda cotangent, _, *, inverse: [_solve_p.bind(cotangent, inverse=inverse.transposed)])
-batching.primitive_batchers[_solve_p] = lambda rhs, axes, *, inverse: (
-    jnp.stack([_solve_p.bind(each, inverse=inverse) for each in jnp.moveaxis(rhs[0], axes[0], 0)]),
-    0,
-)
+batching.primitive_batchers[_solve_p] = _solve_each
 mlir.register_lowering(_solve_p, _refuse)
 
 
