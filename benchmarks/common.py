@@ -19,9 +19,10 @@ def state(points):
     return 1e-4 * rng.normal(size=points.shape), rng.normal(size=points.shape)
 
 
-def median_seconds(function, runs):
-    """`function` must wait for its result. A first call, which compiles, is not counted."""
-    function()
+def median_seconds(function, runs, warm=False):
+    """`function` must wait for its result. Unless it is `warm`, a first call compiles and is not counted."""
+    if not warm:
+        function()
     seconds = []
     for _ in range(runs):
         start = time.perf_counter()

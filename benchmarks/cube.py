@@ -34,7 +34,7 @@ def solve(cell, n, devices):
     def density(q):
         F = jnp.eye(3) + q.grad(u)
         log_j = jnp.log(jnp.linalg.det(F))
-        return (jnp.sum(F * F) - 3) / 2 - log_j + 0.75 * log_j**2 + 0.1 * q.value(u)[1]
+        return (jnp.trace(F.T @ F) - 3) / 2 - log_j + 0.75 * log_j**2 + 0.1 * q.value(u)[1]
 
     problem = df.Problem(df.Integral(density, mesh, DEGREES[cell]), [df.Dirichlet(u, mesh["xmin"], 0.0)])
     solution = problem.solve()

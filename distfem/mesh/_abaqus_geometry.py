@@ -3,8 +3,7 @@
 import re
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
-from scipy.spatial.transform import Rotation
+import scipy
 
 from distfem._errors import MeshError
 from distfem.elements._cells import CELL_TYPES
@@ -74,7 +73,7 @@ def in_vtk_order(cell: str, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         x = points[rows[:100]]
         expected = CELL_TYPES["hex20"].tabulate(CELL_TYPES["hex27"].nodes[20:])[0] @ x[:, :20]
         distances = np.linalg.norm(expected[:, :, None] - x[:, None, 20:], axis=-1).sum(axis=0)
-        return rows[:, [*range(20), *(20 + linear_sum_assignment(distances)[1])]]
+        return rows[:, [*range(20), *(20 + scipy.optimize.linear_sum_assignment(distances)[1])]]
     return rows
 
 
@@ -118,9 +117,8 @@ def placed(instance: Card, x: np.ndarray) -> np.ndarray:
     if not turn or not turn[6]:
         return x
     start, axis = np.array(turn[:3]), np.subtract(turn[3:6], turn[:3])
-    return (
-        start + (x - start) @ Rotation.from_rotvec(axis / _length(axis, instance) * np.radians(turn[6])).as_matrix().T
-    )
+    rotation = scipy.spatial.transform.Rotation.from_rotvec(axis / _length(axis, instance) * np.radians(turn[6]))
+    return start + (x - start) @ rotation.as_matrix().T
 
 
 def _padded(numbers: list[float], count: int) -> np.ndarray:

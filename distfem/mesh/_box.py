@@ -13,6 +13,7 @@ from distfem.elements._facets import facets
 from distfem.mesh._arrays import MAX_INDEX, cell_type
 from distfem.mesh._mesh import Mesh
 from distfem.mesh._region import Region
+from distfem.mesh._room import check_room
 from distfem.mesh._topology import facet_keys
 
 
@@ -28,6 +29,8 @@ def box(counts: int | Sequence[int], cell: str, size: ArrayLike | None = None) -
     shape = tuple(reference.order * n + 1 for n in boxes)
     if max(math.prod(shape), math.prod(boxes) * len(pattern)) > MAX_INDEX:
         raise MeshError(f"A box of {boxes} has more than {MAX_INDEX} nodes or cells. Use smaller counts.")
+    need = 8 * reference.dim * math.prod(shape) + 4 * (reference.n_nodes + 1) * len(pattern) * math.prod(boxes)
+    check_room(need, f"A box of {boxes}")
 
     axes = [np.linspace(0, length, n) for length, n in zip(lengths, shape, strict=True)]
     points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, reference.dim)

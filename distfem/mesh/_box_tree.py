@@ -1,7 +1,7 @@
 """A tree of bounding boxes. Unlike the nearest centroids, it finds every cell at a point however the mesh is graded."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 
 class BoxTree:
@@ -10,7 +10,7 @@ class BoxTree:
     def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
         # A KD-tree's order puts neighbours side by side; the scaling makes that hold for stretched cells too.
         centers = (low + high) / np.median(high - low, axis=0)
-        self._order = KDTree(centers, leafsize=4).indices
+        self._order = scipy.spatial.KDTree(centers, leafsize=4).indices
         low, high = low[self._order], high[self._order]
         self._levels = [(low, high)]
         while len(low) > 1:

@@ -1,7 +1,7 @@
 """Matching the coincident facets of two sides, node for node."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from distfem._errors import MeshError
 from distfem.elements._cells import CellType
@@ -29,7 +29,8 @@ def _partners(cell: CellType, side: Region, nodes: np.ndarray, other: Region, ot
     tolerance = SAME_PLACE * np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
     partners, unmatched = nodes, np.ones(len(nodes), bool)
     if len(y):
-        distances, found = KDTree(y.mean(axis=1)).query(x.mean(axis=1), k=2, distance_upper_bound=tolerance.max())
+        tree = scipy.spatial.KDTree(y.mean(axis=1))
+        distances, found = tree.query(x.mean(axis=1), k=2, distance_upper_bound=tolerance.max())
         twice = distances[:, 1] <= tolerance
         if twice.any():
             raise MeshError(

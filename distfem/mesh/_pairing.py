@@ -1,10 +1,10 @@
 """Pairing the nodes that a translation carries onto each other."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from distfem._errors import MeshError
 from distfem.elements._cells import CELL_TYPES
@@ -23,7 +23,7 @@ def periodic_links(region: Mesh | Region, translations: ArrayLike) -> np.ndarray
     shifts = _checked_translations(translations, region.mesh.dim)
     ids = region.node_ids
     x = region.mesh.points[ids]
-    tree = KDTree(x)
+    tree = scipy.spatial.KDTree(x)
     spacing, facets = _spacing(tree), _facets(region)
 
     def partners(shift: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ def _checked_translations(translations: ArrayLike, dim: int) -> np.ndarray:
     return shifts
 
 
-def _spacing(tree: KDTree) -> np.ndarray:
+def _spacing(tree: "scipy.spatial.KDTree") -> np.ndarray:
     """Each node's distance from the nearest one that is not in the same place."""
     extent = max(np.linalg.norm(tree.maxes - tree.mins), np.finfo(float).tiny)
     distances = tree.query(tree.data, k=9)[0]

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from distfem.mesh._block import Block
+from distfem.mesh._room import check_room
 from partition import Part, Quality, Round, decompose
 
 if TYPE_CHECKING:
     from distfem.mesh._mesh import Mesh
+
+_COPIES = 4  # of the connectivity, that partitioning holds at the least
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ def share_of_whole(mesh: "Mesh", n_parts: int, wanted: Iterable[int]) -> Share:
     """Every row that a term can have is a cell, a facet of one or a named edge, so one partition serves all terms."""
     edges = [block for region in mesh._regions.values() if region._loose for block in region._blocks if block.is_loose]
     tables = (*mesh._blocks, *edges)
+    check_room(_COPIES * sum(block.nodes.nbytes for block in tables), f"Partitioning {mesh.n_cells:,} cells")
     whole = decompose(mesh.n_nodes, [block.nodes for block in tables], n_parts, mesh.points)
     parts = {index: whole.parts[index] for index in wanted}
     return Share(

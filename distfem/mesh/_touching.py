@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from distfem.mesh._closest import Deformed, Stencils
 from distfem.mesh._surface import SKIRT, Surface
@@ -54,7 +54,7 @@ def touches(points: np.ndarray, overhangs: np.ndarray, other: Surface, x: np.nda
 
 def _search_radii(points: np.ndarray, other: Surface, x: np.ndarray) -> np.ndarray:
     """The closest point is no farther than the nearest node. There is no limit to how deep a node is followed."""
-    distances, nearest = KDTree(x).query(points)
+    distances, nearest = scipy.spatial.KDTree(x).query(points)
     behind = ((points - x[nearest]) * other.normals(x)[nearest]).sum(axis=1) < -0.3 * distances
     # Many facets are about equally far from a distant point. If it is not behind them, only a much closer one matters.
     return np.where(behind | (distances < 2 * other.sizes[nearest]), distances, distances / 2)

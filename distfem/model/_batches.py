@@ -16,11 +16,12 @@ from distfem.parallel._devices import DeviceMesh, local_pieces, split
 from distfem.parallel._distribution import Distribution
 
 # A CPU batch should stay in cache; a GPU batch must fill the device.
-_CPU_POINTS, _GPU_POINTS = 8192, 2**17
+_CPU_POINTS, _CPU_CELLS, _GPU_POINTS = 8192, 4096, 2**17
 
 
 def default_batch_size(devices: DeviceMesh, n_points: int) -> int:
-    return max((_CPU_POINTS if devices.devices[0].platform == "cpu" else _GPU_POINTS) // n_points, 32)
+    is_cpu = devices.devices[0].platform == "cpu"
+    return max(min(_CPU_POINTS // n_points, _CPU_CELLS) if is_cpu else _GPU_POINTS // n_points, 32)
 
 
 def _batched(array: np.ndarray, n_batches: int, size: int) -> np.ndarray:

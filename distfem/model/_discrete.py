@@ -1,6 +1,7 @@
 """A functional cut into parts: its summands, and the compiled programs for the energy and its derivatives."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple, NoReturn, Protocol
 
 import jax
@@ -12,6 +13,7 @@ from distfem.model._couplings import RowTerm
 from distfem.model._histories import Histories
 from distfem.model._integrals import Integrals
 from distfem.model._layout import Layout
+from distfem.model._moduli import Collector
 from distfem.model._parameters import Parameters
 from distfem.model._past import Past, State
 from distfem.model._pieces import OnSheet, Summed, add_all
@@ -82,6 +84,7 @@ class DiscreteFunctional:
         self.force_magnitudes = program(layout.devices, self._force_magnitudes, at_state, SPLIT)
         self.jvp = program(layout.devices, self._jvp, (SPLIT, SPLIT, SPLIT, SHARED), SPLIT)
         self.linearize = program(layout.devices, self._linearize, at_state, SPLIT)
+        self.collect = program(layout.devices, self._collect, (SPLIT, SPLIT, SPLIT, SHARED), SPLIT)
 
     def arrays_at(self, z: jax.Array, past: Past, params: Parameters) -> AllArrays:
         return AllArrays(tuple(each.arrays_at(z, params) for each in self._summands), past)
@@ -121,7 +124,13 @@ class DiscreteFunctional:
         return add_all(self._each("jvp", arrays, z, params, v))
 
     def _linearize(self, arrays: AllArrays, z: jax.Array, params: Parameters) -> Any:
-        pieces = [piece for some in self._each("linearize", arrays, z, params) for piece in some]
+        return self._collect(arrays, z, [], params)
+
+    def _collect(self, arrays: AllArrays, z: jax.Array, collectors: list[Collector | None], params: Parameters) -> Any:
+        """The tangent, with the moduli of each of `integrals` given to its collector, if it has one."""
+        state, pieces = State(z, arrays.past, params), []
+        for each, own, collector in zip_longest(self._summands, arrays.summands, collectors):
+            pieces += each.linearize(own, state, collector) if collector else each.linearize(own, state)
         return pieces[0].inner if self.is_plain and isinstance(pieces[0], OnSheet) else Summed(tuple(pieces))
 
     def name_non_finite(self, state: State) -> NoReturn:

@@ -11,7 +11,7 @@ from distfem.mesh._block import Block
 from distfem.model._histories import Histories
 from distfem.model._kernel import Kernel
 from distfem.model._layout import Layout
-from distfem.model._moduli import StoredTangent
+from distfem.model._moduli import Collector, StoredTangent
 from distfem.model._parameters import Parameters
 from distfem.model._passes import Arrays, Passes
 from distfem.model._past import State
@@ -83,16 +83,27 @@ class Integrals:
             product = kernel.add_product(product, u, direction, inputs)
         return self.passes.to_owners(arrays[0], product)
 
-    def linearize(self, arrays: Any, state: State) -> list[Any]:
+    def linearize(self, arrays: Any, state: State, collector: Collector | None = None) -> list[Any]:
         u, work = self._work(arrays, state)
-        results = [kernel.moduli(u, inputs) for kernel, inputs in work if kernel.reads.fields]
-        pieces: list[Any] = []
-        if (sheet := self.passes.sheet) is not None:
-            moduli = tuple(each for each, _ in results if each.entries)
-            stored = StoredTangent(arrays[0].halo, moduli, len(sheet.window.columns))
-            pieces.append(OnSheet(stored, sheet.window, self.passes.mesh))
-        fetch, size = arrays[1][0], self._layout.n_columns
-        for places, border in zip(arrays[1][1], [border for _, border in results if border], strict=True):
+        work, sheet = [(kernel, inputs) for kernel, inputs in work if kernel.reads.fields], self.passes.sheet
+        size = 0 if sheet is None else len(sheet.window.columns)
+        if collector is None:
+            results = [kernel.moduli(u, inputs) for kernel, inputs in work]
+            borders = [border for _, border in results]
+            nodal = StoredTangent(arrays[0].halo, tuple(each for each, _ in results if each.entries), size)
+        else:
+            sums, borders = collector.start(size), []
+            for kernel, inputs in work:
+                sums, border = kernel.add_moduli(collector.add, sums, u, inputs)
+                borders.append(border)
+            nodal = collector.finish(sums)
+        on_sheet = [] if sheet is None else [OnSheet(nodal, sheet.window, self.passes.mesh)]
+        return on_sheet + self._borders(arrays, borders)
+
+    def _borders(self, arrays: Any, borders: list[Any]) -> list[Any]:
+        """The rows and columns of the fields that are not nodal."""
+        pieces, fetch, size = [], arrays[1][0], self._layout.n_columns
+        for places, border in zip(arrays[1][1], filter(None, borders), strict=True):
             columns, rows = (each.reshape(-1, *each.shape[2:]) for each in border)
             dofs, count = places.reshape(len(rows), -1), rows.shape[1]
             pieces.append(RowMatrices(fetch, dofs, dofs[:, -count:], columns.mT, size))

@@ -219,6 +219,18 @@ class Kernel:
         With fields that are not nodal, also their columns and their rows of the cell matrices. Each is (batches, cells,
         their entries, DoFs), and the DoFs are each column's nodes and then those entries.
         """
+        entries, border = self._scan_moduli(u, inputs, lambda _, batch, each: (None, each), None)[1]
+        return Moduli(inputs.batches.nodes, entries, self.basis, self._symmetric), border
+
+    def add_moduli(self, add: Callable[[Any, Moduli], Any], sums: Any, u: Local, inputs: Inputs) -> tuple[Any, Any]:
+        """As `moduli`, but each batch's are added to `sums` and not kept."""
+
+        def step(sums: Any, batch: Batches, each: Any) -> tuple[Any, Any]:
+            return add(sums, Moduli(batch.nodes, each[0], self.basis, self._symmetric)) if each[0] else sums, each[1]
+
+        return self._scan_moduli(u, inputs, step, sums)
+
+    def _scan_moduli(self, u: Local, inputs: Inputs, add: Callable[..., Any], start: Any) -> tuple[Any, Any]:
         count = len(self._features)
         kept = np.triu_indices(count) if self._symmetric else tuple(np.indices((count, count)).reshape(2, -1))
 
@@ -240,8 +252,7 @@ class Kernel:
             }
             return nodal, [jnp.stack([cell_vectors(row, shape) for row in each], axis=1) for each in entries[1] or ()]
 
-        entries, border = self._scan(at_point, [u], inputs, reduce, lambda _, batch, each: (None, each), None)[1]
-        return Moduli(inputs.batches.nodes, entries, self.basis, self._symmetric), border
+        return self._scan(at_point, [u], inputs, reduce, add, start)
 
 
 def _is_zero(entry: Any) -> bool:

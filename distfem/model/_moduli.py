@@ -6,7 +6,7 @@ A feature is a pair (column of the DoF table, order of the basis).
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 
 from distfem.model._basis import Basis, fold, gather, scatter
 from distfem.parallel._halo import Halo
-from distfem.pointwise._loop import loop
+from distfem.pointwise._loop import unfused
 
 Feature = tuple[int, int]
 
@@ -68,20 +68,17 @@ class Moduli:
     ) -> dict[Feature, jax.Array]:
         """The entries, which all have this shape, times the samples."""
         pairs = [(a, b) for a, b, _ in self._both_triangles() if b[0] in samples]
-        keys = sorted({self._key(*pair) for pair in pairs})
         targets, sources = sorted({a for a, _ in pairs}), sorted({b for _, b in pairs})
-
-        def at_point(*operands: jax.Array) -> list[jax.Array]:
-            named: dict[Any, jax.Array] = dict(zip([*keys, *sources], operands, strict=True))
-            return [
-                _add(jax.lax.mul(named[self._key(a, b)], named[b]) for a, b in pairs if a == each) for each in targets
-            ]
 
         if not pairs:
             return {}
-        operands = [self.entries[key] for key in keys] + [jnp.broadcast_to(samples[c][o], shape) for c, o in sources]
-        # With one point a cell, XLA:CPU would fuse the sums into the scatter's transpose, at half the speed.
-        return dict(zip(targets, loop(at_point, operands) if shape[0] == 1 else at_point(*operands), strict=True))
+        spread = {(column, order): jnp.broadcast_to(samples[column][order], shape) for column, order in sources}
+        fluxes = [
+            _add(jax.lax.mul(self.entries[self._key(a, b)], spread[b]) for a, b in pairs if a == each)
+            for each in targets
+        ]
+        # With one point a cell, XLA:CPU would fuse the sums into the scatter's transpose, at a third of the speed.
+        return dict(zip(targets, unfused(fluxes) if shape[0] == 1 else fluxes, strict=True))
 
     def cell_blocks(self, n_columns: int, diagonal: bool, xp: Any = jnp) -> jax.Array:
         """For one batch, the cell matrices that seeding each of a cell's own DoFs gives. NumPy may be `xp`.
@@ -104,6 +101,16 @@ class Moduli:
         return product.reshape(*factors.shape[1:], *moduli.shape[1:])
 
 
+class Collector(Protocol):
+    """Makes a tangent from one batch of moduli after another, so that they need not be stored. It is a pytree."""
+
+    def start(self, n_columns: int) -> Any: ...
+
+    def add(self, sums: Any, batch: Moduli) -> Any: ...
+
+    def finish(self, sums: Any) -> Any: ...
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class StoredTangent:
@@ -123,6 +130,7 @@ class StoredTangent:
             table = jax.lax.scan(lambda table, batch: (add(table, batch), None), table, moduli)[0]
         return self.halo.accumulate(table)
 
+    @jax.jit  # A solve uses it in many places, which share one trace.
     def apply(self, v: jax.Array) -> jax.Array:
         local = self.halo.fill(v.reshape(-1, self.n_columns))
 

@@ -8,8 +8,9 @@ import sys
 import jax
 
 from distfem._errors import DistfemError, ModelError
-from distfem.parallel import _ending, _host, _watchdog
+from distfem.parallel import _determinism, _ending, _host, _watchdog
 from distfem.parallel._launch import detect
+from distfem.parallel._program_cache import keep_programs
 
 _has_started = False
 
@@ -18,14 +19,16 @@ if detect(os.environ):
     _ending.guard_start()
 
 
-def init(*, cpu_devices: int | None = None, watchdog: float | None = None) -> None:
+def init(*, cpu_devices: int | None = None, watchdog: float | None = None, deterministic: bool = False) -> None:
     """Turn float64 on, and join the job if mpiexec or srun started this process. Safe to call twice.
 
     `cpu_devices=n` runs on n CPU devices in each process. `watchdog` ends the job when a process has made no progress
-    for so many seconds; 0 is no limit, and the default is the environment's DISTFEM_WATCHDOG.
+    for so many seconds; 0 is no limit, and the default is the environment's DISTFEM_WATCHDOG. `deterministic` makes
+    repeated runs on the same devices agree bit for bit.
     """
     global _has_started
     limit = _watchdog.chosen_limit(watchdog)
+    _determinism.turn_on_if_asked(deterministic)
     jax.config.update("jax_enable_x64", True)
     if cpu_devices is not None:
         _ask_for_cpu_devices(cpu_devices)
@@ -37,6 +40,8 @@ def init(*, cpu_devices: int | None = None, watchdog: float | None = None) -> No
         from distfem.parallel._joining import join  # Uses JAX's internals, which one process need not depend on.
 
         join(launch, limit)
+    elif is_first:
+        keep_programs()
     _has_started = True
     if watchdog is not None or (is_first and (limit is not None or _host.size() > 1)):
         _watchdog.watch(limit)

@@ -25,6 +25,11 @@ def loop(function: Callable[..., Sequence[Any]], operands: Sequence[Any]) -> lis
     return _loop_p.bind(*operands, body=body)
 
 
+def unfused(arrays: Sequence[jax.Array]) -> list[jax.Array]:
+    """The same arrays, which XLA:CPU must write out before it uses them. It ignores `optimization_barrier` for that."""
+    return loop(lambda *each: each, arrays)
+
+
 def _result_types(*operands: Any, body: Any) -> list[Any]:
     return [operands[0].update(dtype=aval.dtype, weak_type=False) for aval in body.out_avals]
 

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import jax
@@ -181,10 +181,9 @@ class System:
     def _pull(self, z: jax.Array, forces: jax.Array) -> jax.Array:
         return forces if self.model.elimination is None else self.model.elimination.pull(self._state(z), forces)
 
-    def _run(self, name: str, z: jax.Array, *vectors: jax.Array, abstract: bool = False) -> Any:
+    def _run(self, name: str, z: jax.Array, *vectors: jax.Array) -> Any:
         functional = self.model.functional
-        compiled = getattr(functional, name).eval_shape if abstract else getattr(functional, name)
-        return compiled(functional.arrays_at(z, self.past, self.params), z, *vectors, self.params)
+        return getattr(functional, name)(functional.arrays_at(z, self.past, self.params), z, *vectors, self.params)
 
     def lift(self, w: jax.Array) -> jax.Array:
         model = self.model
@@ -221,10 +220,17 @@ class System:
         return operator
 
     def linearize(self, w: jax.Array, transposed: bool = False, rough: bool = False) -> Tangent:
-        model, z = self.model, self.tie(w)
-        check_fit(model, self.method != "matrix-free", lambda: self._run("linearize", z, abstract=True))
-        arrays = model.functional.arrays_at(z, self.past, self.params)
-        operator = model.functional.linearize(model.functional.roughened(arrays) if rough else arrays, z, self.params)
+        model, functional, z = self.model, self.model.functional, self.tie(w)
+        arrays = functional.arrays_at(z, self.past, self.params)
+        arrays = functional.roughened(arrays) if rough else arrays
+        # Block rows cannot be transposed, so that is done to the stored moduli.
+        stores_moduli = self.method != "local" or transposed
+        shapes = partial(functional.linearize.eval_shape, arrays, z, self.params)
+        check_fit(model, self.method != "matrix-free", shapes if stores_moduli else None)
+        if stores_moduli:
+            operator = functional.linearize(arrays, z, self.params)
+        else:
+            operator = functional.collect(arrays, z, model.assembler.collectors(functional), self.params)
         is_curved = model.elimination is not None and not model.elimination.is_linear
         operator = self.under_ties(operator, z, self._run("evaluate", z)[1] if is_curved else z)
         operator = operator.transposed() if transposed else operator

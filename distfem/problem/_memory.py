@@ -1,17 +1,16 @@
 """How much memory a tangent would take, and how much is free. All processes get the same figures."""
 
-import contextlib
 import math
-import os
 import socket
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 
 from distfem._errors import ModelError
+from distfem._machine import memory_on_machine
 from distfem.parallel import _host
+from distfem.parallel._determinism import is_deterministic
 
 if TYPE_CHECKING:
     from distfem.problem._constrained import ConstrainedFunctional
@@ -35,19 +34,20 @@ def memory_of(model: "ConstrainedFunctional") -> Memory:
     return model.kept[Memory]
 
 
-def check_fit(model: "ConstrainedFunctional", assembled: bool, shapes: Callable[[], Any]) -> None:
-    """Refuse a tangent that cannot fit. `shapes` gives those of its moduli, which `Memory` only bounds."""
-    memory = memory_of(model)
-    others = memory.matrix * assembled + 8 * _VECTORS * model.layout.part_size
-    if memory.moduli + others <= memory.free_on_device:
-        return
-    count, floats = model.layout.devices.size, [each for each in jax.tree.leaves(shapes()) if each.dtype.kind == "f"]
-    need = others + sum(8 * each.size for each in floats) / count
+def check_fit(model: "ConstrainedFunctional", assembled: bool, shapes: Callable[[], Any] | None) -> None:
+    """Refuse a tangent that cannot fit. `shapes` gives those of its stored moduli, which `Memory` only bounds."""
+    memory, count = memory_of(model), model.layout.devices.size
+    vectors = 8 * _VECTORS * model.layout.part_size
+    need = vectors + memory.matrix * assembled
+    if shapes is not None and need + memory.moduli > memory.free_on_device:
+        need += sum(8 * each.size for each in jax.tree.leaves(shapes()) if each.dtype.kind == "f") / count
     if need > memory.free_on_device:
-        lighter = f" A matrix-free tangent needs {(need - memory.matrix) / 1e9:.3g} GB." * assembled
+        lighter = {"local": vectors + memory.matrix, "matrix-free": vectors + memory.moduli}
+        best = min(lighter, key=lighter.__getitem__)
+        other = f' With "{best}" it needs {lighter[best] / 1e9:.3g} GB.' * (lighter[best] < 0.9 * need)
         raise ModelError(
             f"The tangent needs about {need / 1e9:.3g} GB on each of {count} device(s), but only "
-            f"{memory.free_on_device / 1e9:.3g} GB is free.{lighter} Use more devices or a coarser mesh."
+            f"{memory.free_on_device / 1e9:.3g} GB is free.{other} Use more devices or a coarser mesh."
         )
 
 
@@ -63,25 +63,11 @@ def _needs(model: "ConstrainedFunctional") -> tuple[float, float]:
 
 
 def _free(model: "ConstrainedFunctional") -> tuple[float, float]:
+    """A deterministic run counts all memory as free, so that other programs cannot sway its choice of solver."""
     devices = [model.layout.devices.devices[part] for part in model.layout.ownership.mine]
-    machine = socket.gethostname()
+    machine, varies = socket.gethostname(), not is_deterministic()
     sharing = sum(count for name, count in _host.allgather((machine, len(devices))) if name == machine)
-    host = _free_on_machine() / sharing
+    host = memory_on_machine(free=varies) / sharing
     statistics = [device.memory_stats() or {} for device in devices]
-    device = min(each["bytes_limit"] - each["bytes_in_use"] if "bytes_limit" in each else host for each in statistics)
+    device = min(s["bytes_limit"] - varies * s["bytes_in_use"] if "bytes_limit" in s else host for s in statistics)
     return -float(_host.largest(-device)), -float(_host.largest(-host))
-
-
-def _free_on_machine() -> float:
-    """Within the limits of the process's control groups, by which containers and SLURM ration memory."""
-    free = [math.inf]
-    with contextlib.suppress(OSError, ValueError, AttributeError):
-        free.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, ValueError, IndexError):
-        free.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].split("\n")[0])
-        for folder in (Path("/sys/fs/cgroup", each) for each in (group, *group.parents)):
-            with contextlib.suppress(OSError, ValueError, KeyError):  # The limit reads "max" where there is none.
-                used = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())["anon"]
-                free.append(int((folder / "memory.max").read_text()) - int(used))
-    return min(free)

@@ -20,7 +20,7 @@ from distfem.sparse import _assembly
 # Unknowns up to which sparse LU beats a Krylov method, by the dimension of the cells.
 _SMALL = {1: 2_000_000, 2: 100_000, 3: 6_000}
 # Below this, multigrid takes longer to compile than it saves.
-_FEWEST_FOR_MULTIGRID = 20_000
+_FEWEST_FOR_MULTIGRID = {"linear": 20_000, "quadratic": 6_000}
 
 
 class Strategy(NamedTuple):
@@ -106,14 +106,14 @@ def _choose_tangent(model: ConstrainedFunctional) -> tuple[str, str]:
     if _is_quadratic(model):  # Their matrix is larger than their moduli, and slower to apply.
         return "matrix-free", "quadratic cells"
     memory = memory_of(model)
-    # Beside the moduli and the matrix, leave as much again as the matrix for coarse levels and vectors.
-    if memory.moduli + 2 * memory.matrix > memory.free_on_device:
+    # Leave as much again as the matrix for coarse levels and vectors. Often the moduli are the larger of the two.
+    if 2 * memory.matrix > memory.free_on_device and memory.moduli < memory.matrix:
         return "matrix-free", "no memory for a matrix"
     return "local", "linear cells"
 
 
 def _choose_preconditioner(model: ConstrainedFunctional) -> tuple[str, str]:
-    if model.n_free <= _FEWEST_FOR_MULTIGRID:
+    if model.n_free <= _FEWEST_FOR_MULTIGRID["quadratic" if _is_quadratic(model) and model.is_plain else "linear"]:
         return "block-jacobi", "few unknowns"
     if _is_dense(model):
         return "block-jacobi", "a dense tangent"

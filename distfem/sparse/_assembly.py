@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from distfem.model._basis import gather, scatter
+from distfem.model._discrete import DiscreteFunctional
 from distfem.model._layout import Layout
 from distfem.model._moduli import Moduli, StoredTangent
 from distfem.model._pieces import OnSheet, Summed, Tied
 from distfem.model._whole import WholeTangent
-from distfem.parallel._devices import AXIS, SHARED, SPLIT, on_parts, split
+from distfem.parallel._devices import SHARED, SPLIT, on_parts, split
 from distfem.parallel._distribution import Distribution, distribute
-from distfem.sparse._blocks import BlockRows
+from distfem.sparse._blocks import BlockRows, of_columns
+from distfem.sparse._local_seeds import LocalSeeds
 from distfem.sparse._whole_tangent import WholeAssembler
 
 METHODS = ("coloring", "local")
@@ -32,10 +34,15 @@ class Assembler:
         self.of_mesh = cache(lambda mesh: MeshAssembler(distribute(mesh, layout.devices)))
         self.of_whole = cache(WholeAssembler)
 
+    def collectors(self, functional: DiscreteFunctional) -> list[LocalSeeds | None]:
+        """With these, the functional adds its cell matrices into rows as it goes."""
+        passes = [each.passes for each in functional.integrals]
+        return [None if each.sheet is None else self.of_mesh(each.mesh).seeds for each in passes]
+
     def assemble(self, piece: Any, method: str) -> Any:
         if isinstance(piece, StoredTangent):
             return self.of_mesh(self._layout.mesh)(piece, method)
-        if isinstance(piece, OnSheet):
+        if isinstance(piece, OnSheet) and isinstance(piece.inner, StoredTangent):
             return replace(piece, inner=self.of_mesh(piece.mesh)(piece.inner, method))
         if isinstance(piece, Summed):
             return Summed(tuple(self.assemble(each, method) for each in piece.pieces))
@@ -48,7 +55,7 @@ class MeshAssembler:
     def __init__(self, distribution: Distribution) -> None:
         self._distribution = distribution
         self.columns = split(distribution.devices, distribution.columns)
-        self.node_ids = distribution.with_ghosts(distribution.node_ids)
+        self.seeds = LocalSeeds(distribution.halo, self.columns, distribution.with_ghosts(distribution.node_ids))
 
     @cached_property
     def colors(self) -> jax.Array:
@@ -58,12 +65,7 @@ class MeshAssembler:
         devices = self._distribution.devices
         if method == "coloring":
             return _by_coloring(devices, tangent, self.columns, self.colors, self._distribution.n_colors)
-        return _by_local_seeds(devices, tangent, self.columns, self.node_ids)
-
-
-def _of_columns(values: jax.Array, columns: jax.Array) -> jax.Array:
-    """A value of each column's node, and -1 where the place is unused."""
-    return jnp.where(columns >= 0, values[columns], -1)
+        return _by_local_seeds(devices, tangent, self.seeds)
 
 
 @on_parts((SPLIT, SPLIT, SPLIT, SHARED), SPLIT)
@@ -73,7 +75,7 @@ def _by_coloring(tangent: StoredTangent, columns: jax.Array, colors: jax.Array, 
     Colors hold across parts, so each part seeds its ghosts itself and only the products travel.
     """
     size, (n_rows, width) = tangent.n_columns, columns.shape
-    column_colors = _of_columns(colors, columns)
+    column_colors = of_columns(colors, columns)
 
     def sweep(color: jax.Array, blocks: jax.Array) -> jax.Array:
         seed = (colors == color).astype(float)
@@ -98,28 +100,9 @@ def _by_coloring(tangent: StoredTangent, columns: jax.Array, colors: jax.Array, 
     return BlockRows(tangent.halo, columns, blocks.reshape(n_rows, width, size, size))
 
 
-@on_parts((SPLIT, SPLIT, SPLIT), SPLIT)
-def _by_local_seeds(tangent: StoredTangent, columns: jax.Array, node_ids: jax.Array) -> BlockRows:
-    """Cell matrices are added into rows. A ghost's row is built in its owner's order, and then sent there."""
-    halo, size, (n_rows, width) = tangent.halo, tangent.n_columns, columns.shape
-    row_patterns = halo.fill(_of_columns(node_ids, columns))
-
-    def add(tables: list[jax.Array], batch: Moduli) -> tuple[list[jax.Array], None]:
-        match = gather(row_patterns, batch.nodes)[:, None] == gather(node_ids, batch.nodes)[None, :, :, None]
-        places = (match * jnp.arange(width, dtype=jnp.uint32)).sum(axis=-1, dtype=jnp.uint32)
-        targets = (batch.nodes[:, None] * width + places).ravel()
-        blocks = batch.cell_blocks(size, False).reshape(-1, size * size)
-        # Each table drops the other's blocks: below zero, an unsigned index wraps to beyond the end.
-        return [each.at[targets - k * n_rows * width].add(blocks, mode="drop") for k, each in enumerate(tables)], None
-
-    # The ghosts' rows have a table of their own, since cutting them off would copy the matrix.
-    tables = [jnp.zeros((rows * width, size * size)) for rows in (n_rows, halo.n_local - n_rows) if rows]
+@on_parts((SPLIT, SPLIT), SPLIT)
+def _by_local_seeds(tangent: StoredTangent, seeds: LocalSeeds) -> BlockRows:
+    sums = seeds.start(tangent.n_columns)
     for moduli in tangent.moduli:
-        tables = jax.lax.scan(add, tables, moduli)[0]
-    owned, start = tables[0], 0
-    for send, pairs in zip(halo.sends, halo.pairs, strict=True):
-        ghosts = tables[1][start : start + len(send) * width]
-        received = jax.lax.ppermute(ghosts, AXIS, [(target, source) for source, target in pairs])
-        owned = owned.at[(send[:, None] * width + jnp.arange(width)).ravel()].add(received, mode="promise_in_bounds")
-        start += len(ghosts)
-    return BlockRows(halo, columns, owned.reshape(n_rows, width, size, size))
+        sums = jax.lax.scan(lambda sums, batch: (seeds.add(sums, batch), None), sums, moduli)[0]
+    return seeds.finish(sums)

@@ -9,6 +9,11 @@ import jax.numpy as jnp
 from distfem.parallel._halo import Halo
 
 
+def of_columns(values: jax.Array, columns: jax.Array) -> jax.Array:
+    """A value of each column's node, and -1 where the place is unused."""
+    return jnp.where(columns >= 0, values[columns], -1)
+
+
 def row_products(blocks: jax.Array, columns: jax.Array, table: jax.Array) -> jax.Array:
     """Blocks (rows, width, m, n) times the rows of `table` that `columns` (rows, width) name, summed to (rows, m)."""
     return _contract(blocks, table.at[columns].get(mode="promise_in_bounds"))

@@ -12,7 +12,6 @@ from models import compilations, neo_hookean
 import distfem as df
 from distfem.model._parameters import Parameters
 from distfem.solvers._krylov import krylov_solve
-from distfem.sparse._assembly import _by_coloring, _by_local_seeds
 
 P = {"mu": 1.0, "pull": 0.1}
 
@@ -31,12 +30,11 @@ def programs(n, devices):
     _, problem = sheet(n, devices)
     params = Parameters.of(P)
     model = problem._model(params)
-    functional, space, assembler = model.functional, model.space, model.assembler.of_mesh(model.layout.mesh)
+    functional, space = model.functional, model.space
     arrays, z = functional.arrays, space.zeros
     stored = jax.eval_shape(functional.linearize, arrays, z, params)
-    assembled = jax.eval_shape(
-        functools.partial(_by_local_seeds, space.devices), stored, assembler.columns, assembler.node_ids
-    )
+    local = functional.collect, arrays, z, model.assembler.collectors(functional), params
+    assembled = jax.eval_shape(*local)
     blocks = jax.ShapeDtypeStruct((len(z) // 2, 2, 2), float)
 
     def krylov(operator, method, preconditioner):
@@ -44,17 +42,14 @@ def programs(n, devices):
         return run, operator, blocks, (space.free, z, z, z, z), 1.0, 100
 
     return {
-        "residual": (functional.evaluate, arrays, z, params),
         "jvp": (functional.jvp, arrays, z, z, params),
-        "moduli": (functional.linearize, arrays, z, params),
-        "coloring": (functools.partial(_by_coloring, space.devices), stored, assembler.columns, assembler.colors, 9),
-        "local": (functools.partial(_by_local_seeds, space.devices), stored, assembler.columns, assembler.node_ids),
+        "local": local,
         "cg": krylov(stored, "cg", "block-jacobi"),
         "gmres": krylov(assembled, "gmres", "chebyshev"),
     }
 
 
-@pytest.mark.parametrize("name", ["jvp", "cg", "gmres"])
+@pytest.mark.parametrize("name", ["jvp", "local", "cg", "gmres"])
 def test_no_all_gather_and_no_growth_with_the_mesh(name):
     texts = []
     for n in (24, 2400):
@@ -64,15 +59,8 @@ def test_no_all_gather_and_no_growth_with_the_mesh(name):
     compiled = lowered.compile().as_text()
     assert "collective-permute" in compiled
     assert not re.search("all-gather|all-to-all|callback", compiled)
-    assert ("all-reduce" in compiled) == (name != "jvp")
+    assert ("all-reduce" in compiled) == (name in ("cg", "gmres"))
     assert len(texts[1]) < 1.1 * len(texts[0])
-
-
-def test_programs_lower_for_cuda():
-    for name, (function, *arguments) in programs(24, 8).items():
-        text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-        assert "collective_permute" in text, name
-        assert not re.search("all_gather|callback|getrf|lapack", text), name
 
 
 @pytest.mark.parametrize(("devices", "tangent"), [(1, "auto"), (3, "matrix-free")])

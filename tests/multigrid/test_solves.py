@@ -78,8 +78,9 @@ def test_one_set_up_serves_newton_load_steps_and_derivatives():
         ("hex8", 14, (1e12, 1e12), "local tangent, Krylov with block-jacobi (linear cells, few unknowns)"),
         ("hex8", 20, (1e12, 1e12), "local tangent, Krylov with multigrid (linear cells, many unknowns)"),
         ("tet10", 10, (1e12, 1e12), "matrix-free tangent, Krylov with multigrid (quadratic cells, many unknowns)"),
-        ("hex8", 20, (4e7, 1e12), "matrix-free tangent, Krylov with multigrid (no memory for a matrix, many unknowns)"),
-        ("hex8", 20, (4e7, 4e7), "block-jacobi (no memory for a matrix, no memory for multigrid)"),
+        ("tet10", 7, (1e12, 1e12), "matrix-free tangent, Krylov with multigrid (quadratic cells, many unknowns)"),
+        ("hex8", 20, (3e7, 1e12), "local tangent, Krylov with multigrid (linear cells, many unknowns)"),
+        ("hex8", 20, (3e7, 3e7), "local tangent, Krylov with block-jacobi (linear cells, no memory for multigrid)"),
     ],
 )
 def test_auto_chooses_from_size_order_and_memory(cell, n, free, expected):
@@ -88,6 +89,22 @@ def test_auto_chooses_from_size_order_and_memory(cell, n, free, expected):
     assert 0 < measured.free_on_host < np.inf
     model.kept[Memory] = Memory(*measured[:2], *free)
     assert choose(model, "auto", "auto", "auto", None).description.endswith(expected)
+
+
+def test_auto_stores_moduli_where_they_fit_and_a_matrix_does_not():
+    mesh = df.box((150, 150), "tri3")
+    model = poisson(mesh, lambda x: x[:, 0] == 0, 1)[1]._model(Parameters.of(None))
+    model.kept[Memory] = Memory(1e6, 2e6, 3e6, 1e12)
+    assert choose(model, "auto", "cg", "auto", None).description.endswith("(no memory for a matrix, many unknowns)")
+
+
+def test_a_mesh_that_cannot_fit_is_told_its_need(monkeypatch):
+    mesh = df.box((60, 60, 60), "tet4")
+    monkeypatch.setattr("distfem.mesh._room.memory_on_machine", lambda: 5e7)
+    with pytest.raises(df.MeshError, match=r"needs at least 56 GB .* only 0.05 GB"):
+        df.box((1000, 1000, 932), "hex8")
+    with pytest.raises(df.MeshError, match=r"Partitioning 1,296,000 cells needs at least 0.08\d* GB"):
+        hanging(mesh)
 
 
 @pytest.mark.parametrize("devices", [1, 3])
@@ -99,6 +116,10 @@ def test_a_problem_that_cannot_fit_is_told_its_need(devices):
         problem.linearize(model.zeros)
     vectors, moduli = 16 * 8 * 2 * 61**2, 8 * 10 * 4 * 60**2
     assert float(str(refusal.value).split()[4]) == pytest.approx((vectors + moduli) / devices / 1e9, rel=0.1)
+    with pytest.raises(df.ModelError, match="GB on each") as refusal:
+        problem.tangent(model.zeros, method="local")
+    matrix = 8 * 9 * 4 * 61**2
+    assert float(str(refusal.value).split()[4]) == pytest.approx((vectors + matrix) / devices / 1e9, rel=0.1)
 
 
 @pytest.mark.parametrize(("cell", "devices_each"), [("tri6", 1), pytest.param("quad4", 2, marks=pytest.mark.full)])

@@ -1,0 +1,35 @@
+"""The switch that makes repeated runs agree bit for bit."""
+
+import os
+
+from distfem._errors import DistfemError
+
+VARIABLE = "DISTFEM_DETERMINISTIC"
+# On GPUs, scatter-add uses atomics, and the autotuner picks kernels by timing them.
+_FLAGS = "--xla_gpu_deterministic_ops=true --xla_gpu_exclude_nondeterministic_ops=true --xla_gpu_autotune_level=0"
+
+_is_on = False
+
+
+def is_deterministic() -> bool:
+    return _is_on
+
+
+def turn_on_if_asked(asked: bool) -> None:
+    global _is_on
+    setting = os.environ.get(VARIABLE, "")
+    if not isinstance(asked, bool):
+        raise DistfemError(f"deterministic must be True or False, not {asked!r}.")
+    if setting not in ("", "0", "1"):
+        raise DistfemError(f"{VARIABLE} must be 0 or 1, not {setting!r}.")
+    if _is_on or not (asked or setting == "1"):
+        return
+    from jax._src.xla_bridge import backends_are_initialized  # An internal, which other runs need not depend on.
+
+    if backends_are_initialized():
+        raise DistfemError(
+            "JAX has already started, so it cannot be made deterministic. Call df.init(deterministic=True) before "
+            "making any JAX array."
+        )
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_FLAGS}".strip()
+    _is_on = True
