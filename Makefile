@@ -4,7 +4,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-full test-slow lint bench cluster-tools
+.PHONY: demo test test-full test-slow lint bench figure cluster-tools
 
 demo: .venv/has-plot
 	$(BIN)/python examples/demo.py
@@ -34,11 +34,15 @@ lint: .venv/has-test
 
 bench: .venv/has-bench
 	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/second_run.py
 	$(BIN)/python benchmarks/setup_time.py
 	$(BIN)/python benchmarks/processes.py
 	$(BIN)/python benchmarks/gradient.py
 	$(BIN)/python benchmarks/coupling_setup.py
 	$(BIN)/python benchmarks/reading.py
+
+figure: .venv/has-plot
+	$(BIN)/python benchmarks/throughput.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

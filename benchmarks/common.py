@@ -2,6 +2,7 @@
 
 import json
 import platform
+import shutil
 import statistics
 import subprocess
 import sys
@@ -39,6 +40,19 @@ def run_alone(*command, **options):
     lines = done.stdout.splitlines()
     sys.stderr.writelines(f"{line}\n" for line in lines if not line.startswith("{"))
     return json.loads([line for line in lines if line.startswith("{")][-1])
+
+
+def has_dolfinx():
+    found = shutil.which("mpirun.openmpi") and shutil.which("/usr/bin/python3")
+    return (
+        bool(found) and not subprocess.run(["/usr/bin/python3", "-c", "import dolfinx"], capture_output=True).returncode
+    )
+
+
+def dolfinx_command(script, *arguments):
+    """A script in peers/ on 2 ranks."""
+    launcher = "mpirun.openmpi", "--allow-run-as-root", "--mca", "btl", "self,vader", "-n", 2
+    return *launcher, "/usr/bin/python3", Path(__file__).parent / "peers" / script, *arguments
 
 
 def processor():

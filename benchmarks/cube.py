@@ -12,9 +12,8 @@ import os
 import resource
 import sys
 import time
-from pathlib import Path
 
-from common import processor, run_alone
+from common import dolfinx_command, processor, run_alone
 
 # Cells along an edge for about a million DoFs.
 SIZES = {"hex8": 69, "tet4": 69, "tet10": 34}
@@ -53,8 +52,7 @@ def timed(*command, **variables):
 
 
 def run_peer(cell, n):
-    launcher = "mpirun.openmpi", "--allow-run-as-root", "--mca", "btl", "self,vader", "-n", 2
-    command = *launcher, "/usr/bin/python3", Path(__file__).parent / "peers" / "dolfinx_cube.py", cell
+    command = dolfinx_command("dolfinx_cube.py", cell)
     timed(*command, 2, OMP_NUM_THREADS="1")  # fills its cache of forms
     return timed(*command, n, OMP_NUM_THREADS="1")
 

@@ -1,6 +1,8 @@
-"""The kernels' speed as ratios to tatva's, on the same meshes and state in the same run.
+"""The kernels' speed as ratios to tatva's and to DOLFINx's assembly, and their share of the memory bandwidth.
 
 python benchmarks/kernels.py [tri3 tet4 hex8]
+
+DOLFINx is Debian's python3-dolfinx, and is left out where that is missing.
 """
 
 import json
@@ -8,11 +10,13 @@ import os
 import sys
 from pathlib import Path
 
-from common import SIZES, median_seconds, processor, run_alone, state
+from common import SIZES, dolfinx_command, has_dolfinx, median_seconds, processor, run_alone, state
+from traffic import bandwidth, least_bytes
 
 # Our timing, the peer's timing that it is compared with, and the row's name.
 ROWS = [
     ("product", "product", "K v from linearize"),
+    ("assembled", "product", "K v, assembled"),
     ("coloring", "coloring", "tangent by coloring"),
     ("local", "coloring", "tangent by local seeds"),
     ("residual", "residual", "residual"),
@@ -40,17 +44,21 @@ def time_distfem(cell, devices):
 
     problem = df.Problem(df.Integral(density, mesh))
     z, v = (problem.pack({u: each}) for each in state(mesh.points))
-    K = problem.linearize(z)
+    K, matrix = problem.linearize(z), problem.tangent(z, method="local")
+    n_colors = problem.partition_report().n_colors
     # A tangent's time includes the linearization. The call checks every entry, so it returns only when it is built.
     return {
         "dofs": mesh.points.size,
-        "colors": problem.partition_report().n_colors,
+        "colors": n_colors,
+        "bytes": least_bytes(mesh, K, matrix, n_colors),
         "norm": float(jnp.linalg.norm(K(v))),
         "product": seconds(lambda: K(v), 21),
+        "assembled": seconds(lambda: matrix(v), 21),
         "coloring": seconds(lambda: problem.tangent(z, method="coloring"), 3),
-        "local": seconds(lambda: problem.tangent(z, method="local"), 3),
+        "local": seconds(lambda: problem.tangent(z, method="local"), 5),
         "residual": seconds(lambda: problem.residual(z)),
         "jvp": seconds(lambda: problem.jvp(z, v)),
+        "bandwidth": bandwidth() if devices == 1 else None,
     }
 
 
@@ -65,7 +73,28 @@ def compare(cell):
     for key, peer_key, name in ROWS:
         cells = "".join(f"{each[key] * 1e3:11.1f} ms {peer[peer_key] / each[key]:6.1f}x" for each in ours.values())
         print(f"{name:24}{peer[peer_key] * 1e3:7.0f} ms{cells}", flush=True)
-    return {"tatva": peer, "distfem": ours}
+    results = {"tatva": peer, "distfem": ours}
+    if len(SIZES[cell]) == 3 and has_dolfinx():
+        command = dolfinx_command("dolfinx_assembly.py", cell, SIZES[cell][0])
+        theirs = results["DOLFINx"] = run_alone(*command, env=os.environ | {"OMP_NUM_THREADS": "1"})
+        cells = "".join(
+            f"{each['local'] * 1e3:11.1f} ms {theirs['local'] / each['local']:6.1f}x" for each in ours.values()
+        )
+        print(f"{'DOLFINx, local seeds':24}{theirs['local'] * 1e3:7.0f} ms{cells}")
+    show_traffic(ours[1])
+    return results
+
+
+def show_traffic(one):
+    print(
+        f"Modelled least bytes over the time on 1 device, and their share of {one['bandwidth'] / 1e9:.1f} GB/s measured"
+    )
+    for key, _, name in ROWS:
+        rate = one["bytes"][key] / one[key]
+        print(
+            f"{name:24}{one['bytes'][key] / 1e6:7.0f} MB{rate / 1e9:9.2f} GB/s{rate / one['bandwidth']:8.0%}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
