@@ -92,6 +92,8 @@ def _problem(mesh: df.Mesh, devices: DeviceMesh) -> df.Problem:
     return df.Problem(df.Integral(density, mesh), [df.Dirichlet(u, mesh["xmin"], 0.0)], list(devices.devices))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class _NoExchange(Halo):
     """Fills the ghosts from the part's own rows, which leaves the kernel's work as it is."""
 

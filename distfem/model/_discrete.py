@@ -128,9 +128,12 @@ class DiscreteFunctional:
 
     def _collect(self, arrays: AllArrays, z: jax.Array, collectors: list[Collector | None], params: Parameters) -> Any:
         """The tangent, with the moduli of each of `integrals` given to its collector, if it has one."""
-        state, pieces = State(z, arrays.past, params), []
+        state, pieces = State(z, arrays.past, params), list[Any]()
         for each, own, collector in zip_longest(self._summands, arrays.summands, collectors):
-            pieces += each.linearize(own, state, collector) if collector else each.linearize(own, state)
+            if isinstance(each, Integrals):
+                pieces += each.linearize(own, state, collector)
+            else:
+                pieces += each.linearize(own, state)
         return pieces[0].inner if self.is_plain and isinstance(pieces[0], OnSheet) else Summed(tuple(pieces))
 
     def name_non_finite(self, state: State) -> NoReturn:
