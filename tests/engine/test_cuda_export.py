@@ -52,9 +52,7 @@ def faults(function, *arguments, tables=()):
     return {name for name, is_there in found.items() if is_there}
 
 
-@functools.cache
-def programs(cell):
-    problem = hanging(df.box(COUNTS[cell], cell), plainly, 8)
+def programs(problem):
     system, params = Linear.of(problem, method="matrix-free"), Parameters.of(None)
     model, stored = system.model, system.tangent._operator
     functional, space, z, assembler = (
@@ -88,8 +86,10 @@ def programs(cell):
 
 @pytest.mark.parametrize("cell", ["tet4", *(pytest.param(each, marks=pytest.mark.full) for each in ("hex8", "tet10"))])
 def test_programs_suit_gpus(cell):
-    products_of_gradients = {"tet4": 9 * 4 * 4, "hex8": 9 * 8 * 8 * 8, "tet10": 9 * 4 * 10 * 10}[cell]
-    found = {name: faults(*each, tables=[products_of_gradients]) for name, each in programs(cell).items()}
+    problem = hanging(df.box(COUNTS[cell], cell), plainly, 8)
+    (kernel,) = problem._model(Parameters.of(None)).functional.kernels
+    products_of_gradients = 9 * kernel.basis.rows(1, 2, 3) * kernel.block.cell.n_nodes**2
+    found = {name: faults(*each, tables=[products_of_gradients]) for name, each in programs(problem).items()}
     assert found == {name: set() for name in found}
 
 
