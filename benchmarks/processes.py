@@ -53,7 +53,8 @@ def measure(task, folder):
         from mpi4py import MPI
 
         figure = max(MPI.COMM_WORLD.allgather(figure))
-    print(json.dumps({task: figure}))
+    if jax.process_index() == 0:  # The lines of several processes can run into each other.
+        print(json.dumps({task: figure}))
 
 
 def write_parts(n, counts, folder):
