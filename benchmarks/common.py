@@ -50,9 +50,9 @@ def has_dolfinx():
 
 
 def dolfinx_command(script, *arguments):
-    """A script in peers/ on 2 ranks."""
-    launcher = "mpirun.openmpi", "--allow-run-as-root", "--mca", "btl", "self,vader", "-n", 2
-    return *launcher, "/usr/bin/python3", Path(__file__).parent / "peers" / script, *arguments
+    """A script in peers/ on 2 ranks of one thread each."""
+    launcher = "env", "OMP_NUM_THREADS=1", "mpirun.openmpi", "--allow-run-as-root", "--mca", "btl", "self,vader"
+    return *launcher, "-n", 2, "/usr/bin/python3", Path(__file__).parent / "peers" / script, *arguments
 
 
 def processor():

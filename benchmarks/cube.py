@@ -1,9 +1,10 @@
 """A neo-Hookean cube under its own weight, from mesh to answer, beside DOLFINx with PETSc's GAMG on 2 ranks.
 
-python benchmarks/cube.py [hex8 tet4 tet10] [--n N] [--devices 1 2] [--no-peer]
+python benchmarks/cube.py [hex8 tet4 tet10] [--n N] [--devices 1 2] [--runs 3] [--no-peer]
 
 distfem runs with default options and compiles from cold, while DOLFINx has its forms compiled already. A time is that
-of the whole process. The peer needs Debian's python3-dolfinx.
+of the whole process. The contenders take turns, and each one's median run counts.
+The peer needs Debian's python3-dolfinx.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from common import dolfinx_command, processor, run_alone
 SIZES = {"hex8": 69, "tet4": 69, "tet10": 34}
 # Both codes integrate to these degrees.
 DEGREES = {"hex8": 2, "tet4": 1, "tet10": 2}
+PEER = "DOLFINx, 2 ranks"
 
 
 def solve(cell, n, devices):
@@ -46,15 +48,15 @@ def solve(cell, n, devices):
     }
 
 
-def timed(*command, **variables):
+def timed(command):
     start = time.perf_counter()
-    return run_alone(*command, env=os.environ | variables) | {"seconds": time.perf_counter() - start}
+    result = run_alone(*command, env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"})
+    return result | {"seconds": time.perf_counter() - start}
 
 
-def run_peer(cell, n):
-    command = dolfinx_command("dolfinx_cube.py", cell)
-    timed(*command, 2, OMP_NUM_THREADS="1")  # fills its cache of forms
-    return timed(*command, n, OMP_NUM_THREADS="1")
+def median_run(runs):
+    runs = sorted(runs, key=lambda each: each["seconds"])
+    return runs[len(runs) // 2] | {"all seconds": [each["seconds"] for each in runs]}
 
 
 def show(name, result, peer):
@@ -68,16 +70,18 @@ def show(name, result, peer):
     print(line, flush=True)
 
 
-def compare(cell, n, device_counts, with_peer):
+def compare(cell, n, device_counts, with_peer, runs):
     print(f"\n{cell}, n = {n}", flush=True)
-    peer, results = None, {}
+    commands = {}
     if with_peer:
-        peer = results["DOLFINx, 2 ranks"] = run_peer(cell, n)
-        show("DOLFINx, 2 ranks", peer, None)
+        timed(dolfinx_command("dolfinx_cube.py", cell, 2))  # fills its cache of forms
+        commands[PEER] = dolfinx_command("dolfinx_cube.py", cell, n)
     for count in device_counts:
-        name = f"distfem, {count} device{'s' * (count > 1)}"
-        results[name] = timed(sys.executable, __file__, "--alone", cell, n, count, JAX_ENABLE_COMPILATION_CACHE="0")
-        show(name, results[name], peer)
+        commands[f"distfem, {count} device{'s' * (count > 1)}"] = sys.executable, __file__, "--alone", cell, n, count
+    rounds = [{name: timed(command) for name, command in commands.items()} for _ in range(runs)]
+    results = {name: median_run(each[name] for each in rounds) for name in commands}
+    for name, result in results.items():
+        show(name, result, None if name == PEER else results.get(PEER))
     return results
 
 
@@ -86,13 +90,16 @@ def main():
     parser.add_argument("cells", nargs="*", metavar="cell", help=f"any of {', '.join(SIZES)}; all by default")
     parser.add_argument("--n", type=int, help="cells along an edge")
     parser.add_argument("--devices", type=int, nargs="+", default=[1, 2], help="numbers of CPU devices to run on")
+    parser.add_argument("--runs", type=int, default=3, help="runs of each contender; 3 by default")
     parser.add_argument("--no-peer", action="store_true", help="leave DOLFINx out")
     options = parser.parse_args()
     if set(options.cells) - set(SIZES):
         parser.error(f"choose cells from {', '.join(SIZES)}")
+    if options.runs < 1:
+        parser.error("--runs must be at least 1")
     print(processor())
     results = {
-        cell: compare(cell, options.n or SIZES[cell], options.devices, not options.no_peer)
+        cell: compare(cell, options.n or SIZES[cell], options.devices, not options.no_peer, options.runs)
         for cell in options.cells or SIZES
     }
     print(json.dumps(results))

@@ -71,18 +71,18 @@ def compare(cell):
     print(f"\n{cell}, {ours[1]['dofs']:,} DoFs, {ours[1]['colors']} node colors")
     print(f"{'':24}{'tatva':>10}" + "".join(f"{f'{count} device(s)':>22}" for count in ours))
     for key, peer_key, name in ROWS:
-        cells = "".join(f"{each[key] * 1e3:11.1f} ms {peer[peer_key] / each[key]:6.1f}x" for each in ours.values())
-        print(f"{name:24}{peer[peer_key] * 1e3:7.0f} ms{cells}", flush=True)
+        show_row(name, peer[peer_key], [each[key] for each in ours.values()])
     results = {"tatva": peer, "distfem": ours}
     if len(SIZES[cell]) == 3 and has_dolfinx():
-        command = dolfinx_command("dolfinx_assembly.py", cell, SIZES[cell][0])
-        theirs = results["DOLFINx"] = run_alone(*command, env=os.environ | {"OMP_NUM_THREADS": "1"})
-        cells = "".join(
-            f"{each['local'] * 1e3:11.1f} ms {theirs['local'] / each['local']:6.1f}x" for each in ours.values()
-        )
-        print(f"{'DOLFINx, local seeds':24}{theirs['local'] * 1e3:7.0f} ms{cells}")
+        theirs = results["DOLFINx"] = run_alone(*dolfinx_command("dolfinx_assembly.py", cell, SIZES[cell][0]))
+        show_row("DOLFINx, local seeds", theirs["local"], [each["local"] for each in ours.values()])
     show_traffic(ours[1])
     return results
+
+
+def show_row(name, theirs, ours):
+    cells = "".join(f"{each * 1e3:11.1f} ms {theirs / each:6.1f}x" for each in ours)
+    print(f"{name:24}{theirs * 1e3:7.0f} ms{cells}", flush=True)
 
 
 def show_traffic(one):
