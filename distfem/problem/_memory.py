@@ -44,7 +44,9 @@ def check_fit(model: "ConstrainedFunctional", assembled: bool, shapes: Callable[
     if need > memory.free_on_device:
         lighter = {"local": vectors + memory.matrix, "matrix-free": vectors + memory.moduli}
         best = min(lighter, key=lighter.__getitem__)
-        other = f' With "{best}" it needs {lighter[best] / 1e9:.3g} GB.' * (lighter[best] < 0.9 * need)
+        # The bounds leave out what a `Functional` stores.
+        helps = lighter[best] < 0.9 * need and not model.functional.wholes
+        other = f' With "{best}" it needs {lighter[best] / 1e9:.3g} GB.' if helps else ""
         raise ModelError(
             f"The tangent needs about {need / 1e9:.3g} GB on each of {count} device(s), but only "
             f"{memory.free_on_device / 1e9:.3g} GB is free.{other} Use more devices or a coarser mesh."
