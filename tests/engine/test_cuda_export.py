@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.linalg import solve_triangular
 from multigrid.cases import Linear, hanging, small_levels
 
 import distfem as df
@@ -42,10 +43,11 @@ def faults(function, *arguments, tables=()):
     assert exported.nr_devices == 8
     constants = re.findall(r'constant dense<["\[][^>]*> : tensor<([^>]*)>', text)
     sums = re.findall(r"all_reduce.*?\}\) : \(tensor<([^>]*)>", text, re.DOTALL)
+    solves = re.findall(r"triangular_solve.*? : \(tensor<([^>]*)>", text)
     found = {
         "gather": re.search("all_gather|all_to_all", text) or any(entries(each) > LARGE["sum"] for each in sums),
         "constant": any(entries(each) > LARGE["constant"] and entries(each) not in tables for each in constants),
-        "factorization": re.search("getrf|potrf|lu_pivots|cholesky", text),
+        "factorization": re.search("getrf|potrf|lu_pivots|cholesky", text) or any(s.count("x") > 2 for s in solves),
         "host or library call": re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)", text),
         "no halo exchange": "collective_permute" not in text,
     }
@@ -100,6 +102,7 @@ def test_programs_suit_gpus(cell):
         ("gather", lambda x: total(x).sum()),
         ("constant", lambda x: x @ np.arange(1800.0)),
         ("factorization", lambda x: jnp.linalg.inv(x.reshape(-1, 3, 3)).sum()),
+        ("factorization", lambda x: solve_triangular(x.reshape(-1, 3, 3), x.reshape(-1, 3, 3)).sum()),
     ],
 )
 def test_the_check_finds_each_fault(fault, function):
