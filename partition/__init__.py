@@ -9,6 +9,7 @@ from partition._decompose import decompose
 from partition._decomposition import Decomposition
 from partition._graph import node_graph
 from partition._halo import Round, schedule
+from partition._metis import isolate_metis
 from partition._part import Part
 from partition._quality import Quality
 
@@ -20,6 +21,7 @@ __all__ = [
     "decompose",
     "distance2_colors",
     "greedy_colors_among",
+    "isolate_metis",
     "node_graph",
     "row_color_sets",
     "schedule",

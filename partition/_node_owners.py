@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from partition._graph import without_diagonal
+from partition._metis import split_graph
 
 # When a bisection leaves one side without nodes, METIS prints a complaint from C. That needs parts of very few
 # nodes, or a node that outweighs a part: these two limits rule both out.
@@ -13,7 +14,6 @@ _FEWEST_NODES_PER_PART = 12
 _HEAVIEST_NODE = 3.0  # times the mean work
 
 _WEIGHT_RESOLUTION = 16
-_IMBALANCE_PER_MILLE = 5
 
 
 def node_owners(graph: sparse.csr_array, tables: Sequence[np.ndarray], n_parts: int, order: np.ndarray) -> np.ndarray:
@@ -38,19 +38,10 @@ def node_owners(graph: sparse.csr_array, tables: Sequence[np.ndarray], n_parts: 
 
 
 def _metis(graph: sparse.csr_array, work: np.ndarray, n_parts: int) -> np.ndarray:
-    import pymetis  # A run on one device never needs it.
-
-    index_type = pymetis.zero_copy_dtype()
     edges = without_diagonal(graph)
     # Half of a node's weight stands for its unknowns and half for its share of the rows: both are padded.
     weights = np.rint(_WEIGHT_RESOLUTION * (1 + np.minimum(work / work.mean(), _HEAVIEST_NODE)))
-    split = pymetis.part_graph(
-        int(n_parts),
-        pymetis.CSRAdjacency(edges.indptr.astype(index_type), edges.indices.astype(index_type)),
-        vweights=weights.astype(index_type),
-        options=pymetis.Options(seed=0, ufactor=_IMBALANCE_PER_MILLE),
-    )
-    return np.asarray(split.vertex_part, dtype=np.int32)
+    return split_graph(edges.indptr, edges.indices, weights, n_parts)
 
 
 def _top_up(counts: np.ndarray, n_extra: int) -> np.ndarray:

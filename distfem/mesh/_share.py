@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from distfem._errors import MeshError
 from distfem.mesh._block import Block
 from distfem.mesh._room import check_room
 from partition import Part, Quality, Round, decompose
@@ -36,7 +37,13 @@ def share_of_whole(mesh: "Mesh", n_parts: int, wanted: Iterable[int]) -> Share:
     edges = [block for region in mesh._regions.values() if region._loose for block in region._blocks if block.is_loose]
     tables = (*mesh._blocks, *edges)
     check_room(_COPIES * sum(block.nodes.nbytes for block in tables), f"Partitioning {mesh.n_cells:,} cells")
-    whole = decompose(mesh.n_nodes, [block.nodes for block in tables], n_parts, mesh.points)
+    try:
+        whole = decompose(mesh.n_nodes, [block.nodes for block in tables], n_parts, mesh.points)
+    except OSError as error:
+        raise MeshError(
+            f"Partitioning {mesh.n_cells:,} cells failed: {error}. If memory ran out, give the process more, or run "
+            "`distfem partition` on a larger machine and read its folder."
+        ) from error
     parts = {index: whole.parts[index] for index in wanted}
     return Share(
         n_parts, parts, whole.rounds, whole.width, tables, whole.owner, whole.slot, whole.report, lambda: whole.colors

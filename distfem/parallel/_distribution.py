@@ -3,6 +3,7 @@
 Host arrays have a row for each node that the process holds. That is all nodes, unless the mesh is split.
 """
 
+import zlib
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from distfem._errors import ModelError
 from distfem.mesh._block import Block
 from distfem.mesh._mesh import Mesh, _centroids
+from distfem.mesh._share import Share
 from distfem.parallel import _host
 from distfem.parallel._devices import DeviceMesh, split
 from distfem.parallel._halo import Halo
@@ -29,6 +31,19 @@ def distribute(mesh: Mesh, devices: DeviceMesh) -> "Distribution":
     return mesh._distributions[devices]
 
 
+def _check_agreement(share: Share) -> None:
+    """Processes that each partition a whole mesh must get the same parts, or their halos would not match."""
+    if _host.size() == 1:
+        return
+    is_whole = share.colors is not None
+    marks = _host.allgather(zlib.crc32(np.stack([share.owner, share.slot]).data) if is_whole else None)
+    if len(set(marks) - {None}) > 1:
+        raise ModelError(
+            "The processes have partitioned the mesh differently. Build the same mesh in every process, with a fixed "
+            "seed for anything random, and use one environment on all nodes."
+        )
+
+
 class Distribution(Ownership):
     def __init__(self, mesh: Mesh, devices: DeviceMesh) -> None:
         self.mesh = mesh
@@ -36,6 +51,7 @@ class Distribution(Ownership):
         if len(set(processes)) < _host.size():
             raise ModelError("Every process of the job needs a device of the problem. Leave `devices` out.")
         self._share = share = mesh._share(devices.size, np.flatnonzero(processes == _host.rank()).tolist())
+        _check_agreement(share)
         self.parts, self.rounds, self.width, self.report = share.parts, share.rounds, share.width, share.report
         n_owned = next(iter(self.parts.values())).n_owned
         super().__init__(devices, mesh.n_nodes, n_owned, mesh._held_ids, share.owner, share.slot, mesh._held_points)

@@ -11,6 +11,7 @@ from distfem._errors import DistfemError, ModelError
 from distfem.parallel import _determinism, _ending, _host, _watchdog
 from distfem.parallel._launch import detect
 from distfem.parallel._program_cache import keep_programs
+from partition import isolate_metis
 
 _has_started = False
 
@@ -43,6 +44,8 @@ def init(*, cpu_devices: int | None = None, watchdog: float | None = None, deter
     elif is_first:
         keep_programs()
     _has_started = True
+    if jax.distributed.is_initialized() or _determinism.is_deterministic():
+        isolate_metis()
     if watchdog is not None or (is_first and (limit is not None or _host.size() > 1)):
         _watchdog.watch(limit)
         atexit.register(_watchdog.stop)
